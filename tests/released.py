@@ -17,6 +17,8 @@ from gpanel import simulation
 # Options of make_panel, the formula, options of the model, options of fit.
 TWO_WAY = "y ~ x1 + x2 + EntityEffects + TimeEffects"
 OWN_PATHS = "y ~ x1 + x2 + EntityEffects + GroupTimeEffects"
+INSTRUMENTED = "y ~ x2 + [x1 ~ z] + EntityEffects + TimeEffects"
+MIXTURE = {"method": "mixture"}
 MODELS = {
     "no effects": ({}, "y ~ x1 + x2", {}, {}),
     "no constant": ({}, "y ~ 0 + x1 + x2", {}, {"cov_type": "unadjusted"}),
@@ -32,6 +34,18 @@ MODELS = {
     "bootstrap": ({}, "y ~ x1 + x2 + EntityEffects", {}, {"cov_type": "bootstrap", "n_boot": 8, "seed": 3}),
     "transforms": ({}, "y ~ center(x1) + x2", {"common": "bs(w, df=4) + C(region)"}, {"cov_type": "HC1"}),
     "five groups": ({"n_groups": 5, "n_units": 20}, "y ~ x1 + x2 + EntityEffects", {}, {}),
+    "CR2": ({"drop": 0.1}, TWO_WAY, {}, {"cov_type": "CR2"}),
+    "HC3": ({"drop": 0.1}, TWO_WAY, {"drop_singletons": True}, {"cov_type": "HC3", "use_t": False}),
+    "absorbed": ({"n_units": 40, "drop": 0.1}, "y ~ x1 + x2 | id + region:t", {"common": "w"}, {}),
+    "trends": ({}, "y ~ x1 + x2 + EntityTrends", {}, {}),
+    "factors": ({}, "diff(y) ~ diff(x1) + diff(x2) + EntityEffects + CommonFactors", {}, {}),
+    "instruments": ({}, INSTRUMENTED, {"common": "w"}, {}),
+    "gls": ({"nested": True, "drop": 0.1}, TWO_WAY, {"unit": "unit", "common": "w"}, {"weighting": "gls"}),
+    "mixture": ({"n_units": 45}, "y ~ x1 + x2", {}, MIXTURE),
+    "mixture, two-way": ({"n_units": 45, "drop": 0.1, "noise": 2.0}, TWO_WAY, {"common": "w"}, MIXTURE),
+    "mixture, nested": ({"n_units": 30, "nested": True}, TWO_WAY, {"unit": "unit", "weights": "weight"}, MIXTURE),
+    "mixture, absorbed": ({"n_units": 60}, "y ~ x1 + x2 | id + region:t", {}, MIXTURE),
+    "mixture, instruments": ({"n_units": 45}, INSTRUMENTED, {}, MIXTURE),
 }
 SETS = {
     "default": {},
@@ -39,9 +53,12 @@ SETS = {
     "robust": {"variance": "robust", "beta": 0.01},
     "some units": {"units": [1, 4], "bandwidth": 3.0, "simultaneous": False},
     "adjusted": {"variance": "adjusted"},
+    "by unit": {"variance": "hac", "cluster": "unit"},
+    "nearest": {"target": "nearest"},
 }
 RESULTS = """params bse tvalues pvalues membership group_sizes entity_effects time_effects unit_weights nobs df_resid
-    df_model df_resid_inference ssr rsquared rsquared_adj rsquared_within""".split()  # noqa: SIM905
+    df_model df_resid_inference ssr rsquared rsquared_adj rsquared_within df_params llf bic rho first_stage
+    membership_probabilities spread""".split()  # noqa: SIM905
 SET_RESULTS = ["contains", "pvalues", "statistics", "bandwidth", "n_tested"]
 
 
@@ -65,14 +82,21 @@ def fit_results(res, data):
 def model_results(name):
     panel_options, formula, model_options, fit_options = MODELS[name]
     data = make_panel(**{"seed": 7, "n_periods": 30, "noise": 1.0, **panel_options})
+    data["z"] = data["x1"] + np.random.default_rng(1).normal(size=len(data))
     res = model(data, formula, panel_options.get("n_groups", 3), **model_options).fit(**fit_options)
     found = fit_results(res, data)
-    found["wald"] = res.wald_test("x2[g1] = 0, x2[g2] = 0").pvalue
+    second_slope = "diff(x2)" if name == "factors" else "x2"
+    found["wald"] = res.wald_test(f"{second_slope}[g1] = 0, {second_slope}[g2] = 0").pvalue
+    found["diagnostics"] = res.diagnostics().table[["statistic", "pvalue"]]
+    found["prediction errors"] = res.get_prediction().se_mean[::40]
+    instrumented = formula == INSTRUMENTED
+    if not instrumented:
+        found |= {"unit_params": res.unit_params, "unit_bse": res.unit_bse}
     for case, options in SETS.items():
-        if case == "adjusted" and "GroupTimeEffects" in formula:
-            continue
-        cs = res.reassign().membership_cs(**options)
-        found |= {f"{case}: {part}": getattr(cs, part) for part in SET_RESULTS}
+        refused = ("robust", "nearest") if instrumented else ("adjusted",) if "GroupTimeEffects" in formula else ()
+        if case not in refused:
+            cs = (res if instrumented else res.reassign()).membership_cs(**options)
+            found |= {f"{case}: {part}": getattr(cs, part) for part in SET_RESULTS}
     return found
 
 
@@ -87,6 +111,9 @@ def other_results():
     }
     found = {f"{how}: {name}": value for how, res in fits.items() for name, value in fit_results(res, data).items()}
     found["selection"] = two_way.select_n_groups(range(1, 5)).table
+    found["mixture's selection"] = two_way.select_n_groups(range(1, 5), method="mixture").table
+    for kind in ("robust", "pesaran-yamagata"):
+        found[f"homogeneity: {kind}"] = two_way.homogeneity_test(kind).statistic
     design = simulation.Design(n_units=24, n_periods=60, entity_effects=True)
     found["study"] = simulation.coverage_study(design, n_draws=3, seed=1).table
     return found
@@ -120,7 +147,7 @@ def interface():
     res = model(make_panel(n_periods=30)).fit(method="classo", penalty=0.5)
     handed_out = [res.classo, model(make_panel()).fit().search, res.summary(), res.summary2()]
     handed_out += [res.summary().tables[0], res.membership_cs().procedure]
-    built_by_users = (gpanel.GroupedPanelOLS, simulation.Design, simulation.Method)
+    built_by_users = (gpanel.GroupedPanelOLS, simulation.Design, simulation.Method, simulation.Placebo)
     named = {
         f"{module.__name__}.{name}": getattr(module, name)
         for module in (gpanel, gpanel.datasets, simulation)

@@ -1,5 +1,6 @@
 """A program written against a released version keeps working, with the same results."""
 
+import functools
 import importlib
 import json
 
@@ -8,7 +9,10 @@ import released
 from numpy.testing import assert_allclose
 from panels import ROOT
 
-FROZEN = json.loads((ROOT / "tests" / "release" / "0.1.0.json").read_text(encoding="utf-8"))
+FROZEN = {
+    path.stem: json.loads(path.read_text(encoding="utf-8"))
+    for path in sorted((ROOT / "tests" / "release").glob("*.json"))
+}
 
 # The default is now None, which means "hac" for every fit that 0.1.0 could make. The frozen results check that.
 DECIDED_BY_THE_FIT = [["variance", "KEYWORD_ONLY", "'hac'"]]
@@ -23,11 +27,20 @@ def assert_accepts(function, promised):
     assert [name for name, kind, default in now if [name, kind, default] not in promised and default is None] == []
 
 
-@pytest.mark.parametrize("path", FROZEN["interface"])
-def test_names_and_arguments(path):
+def entries(part):
+    return [(version, name) for version, frozen in FROZEN.items() for name in frozen[part]]
+
+
+@functools.cache
+def results(name):
+    return released.results(name)
+
+
+@pytest.mark.parametrize(("version", "path"), entries("interface"))
+def test_names_and_arguments(version, path):
     module, _, name = path.rpartition(".")
     item = getattr(importlib.import_module(module), name)
-    promised = FROZEN["interface"][path]
+    promised = FROZEN[version]["interface"][path]
     if promised["arguments"] is not None:
         assert_accepts(item, promised["arguments"])
     for member, arguments in promised["members"].items():
@@ -36,10 +49,10 @@ def test_names_and_arguments(path):
             assert_accepts(getattr(item, member), arguments)
 
 
-@pytest.mark.parametrize("name", FROZEN["results"])
-def test_results(name):
-    now = released.results(name)
-    for key, promised in FROZEN["results"][name].items():
+@pytest.mark.parametrize(("version", "name"), entries("results"))
+def test_results(version, name):
+    now = results(name)
+    for key, promised in FROZEN[version]["results"][name].items():
         if promised is None:
             assert now[key] is None, key
             continue
