@@ -20,11 +20,11 @@ from gpanel.exceptions import (
 
 if TYPE_CHECKING:
     from gpanel import datasets, simulation
-    from gpanel.fitting.diagnosis import HomogeneityTest
+    from gpanel.diagnostics.findings import HomogeneityTest
+    from gpanel.diagnostics.report import Diagnostics
     from gpanel.membership.comparison import compare_sets
     from gpanel.membership.result import MembershipConfidenceSet
     from gpanel.model import GroupedPanelOLS
-    from gpanel.report.diagnostics import Diagnostics
     from gpanel.results import GroupedPanelResults, load
     from gpanel.selection import GroupSelection
 
@@ -54,11 +54,11 @@ __all__ = [
 
 # These are imported on first use, as SciPy's subpackages are.
 _HOMES = {
-    "Diagnostics": "report.diagnostics",
+    "Diagnostics": "diagnostics.report",
     "GroupSelection": "selection",
     "GroupedPanelOLS": "model",
     "GroupedPanelResults": "results",
-    "HomogeneityTest": "fitting.diagnosis",
+    "HomogeneityTest": "diagnostics.findings",
     "MembershipConfidenceSet": "membership.result",
     "compare_sets": "membership.comparison",
     "load": "results",

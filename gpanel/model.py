@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 
 from gpanel._typing import Floats
+from gpanel.diagnostics.findings import HomogeneityTest, homogeneity_test, warn_of_invented_groups
 from gpanel.exceptions import OptionError
 from gpanel.fitting.checks import check_model
-from gpanel.fitting.diagnosis import HomogeneityTest, homogeneity_test
 from gpanel.fitting.evaluation import evaluate
 from gpanel.fitting.fit_options import FitKeywords, group_count, read_fit_options
 from gpanel.fitting.fitter import Fitter
@@ -298,8 +298,11 @@ class GroupedPanelOLS:
         options = read_fit_options(keywords, self._metadata.instrumented)
         fitter = Fitter(require_data(self._data), self._metadata, options)
         if self.n_groups is None and options.membership is None:
-            return self._results(select(fitter, shows_table=False))
-        return self._results(fitter.fit(self.n_groups))
+            state = select(fitter, shows_table=False)
+        else:
+            state = fitter.fit(self.n_groups)
+        warn_of_invented_groups(state)
+        return self._results(state)
 
     @strict_keywords
     def evaluate(self, group_params: Any, common_params: Any = None) -> GroupedPanelResults:
@@ -369,6 +372,7 @@ class GroupedPanelOLS:
         if options.membership is not None:
             raise OptionError("membership= and start= fix the number of groups, so there is nothing to select.")
         state = select(Fitter(require_data(self._data), self._metadata, options), candidates, criterion)
+        warn_of_invented_groups(state)
         assert state.selection is not None
         table = state.selection.table.copy()
         return GroupSelection(state.fit.n_groups, self._results(state), table, state.selection.criterion)

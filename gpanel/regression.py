@@ -11,11 +11,12 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from gpanel._typing import Floats
 from gpanel.exceptions import OptionError
-from gpanel.fitting import hypotheses, likelihood, prediction, term_tests, uncertainty
+from gpanel.fitting import uncertainty
 from gpanel.fitting.grouped_fit import GroupedFit
-from gpanel.fitting.prediction_errors import prediction_results
 from gpanel.fitting.state import FittedState
 from gpanel.options import flag, number, strict_keywords
+from gpanel.postestimation import hypotheses, likelihood, prediction, term_tests
+from gpanel.postestimation.prediction_errors import prediction_results
 
 
 def _white(cov_type: str) -> tuple[property, property]:

@@ -11,21 +11,21 @@ import pandas as pd
 
 from gpanel.coverage.check import coverage_check
 from gpanel.coverage.scores import CoverageStudy
-from gpanel.estimation.search.driver import SearchReport
+from gpanel.diagnostics.findings import diagnose
+from gpanel.diagnostics.report import Diagnostics
 from gpanel.exceptions import OptionError
 from gpanel.fitting.classo_estimates import ClassoEstimates, classo_estimates
-from gpanel.fitting.diagnosis import diagnose
-from gpanel.fitting.export import to_panel_ols
-from gpanel.fitting.smooth_paths import smooth_paths
 from gpanel.fitting.state import FittedState
-from gpanel.fitting.unit_estimates import UnitEstimates
+from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.membership.build import membership_cs
 from gpanel.membership.procedure import Procedure
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.options import flag, number, strict_keywords
+from gpanel.postestimation.export import to_panel_ols
+from gpanel.postestimation.smooth_paths import smooth_paths
+from gpanel.postestimation.unit_estimates import UnitEstimates
 from gpanel.regression import RegressionVocabulary
 from gpanel.report import plots
-from gpanel.report.diagnostics import Diagnostics
 from gpanel.report.fit_summary import SummaryOptions, fit_summary, fit_summary2
 from gpanel.report.path_plot import path_plot
 from gpanel.report.tables import Report, Report2

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from gpanel.estimation.criteria import Criterion, criteria_for
 from gpanel.estimation.estimators import ESTIMATORS
+from gpanel.grouping.criteria import Criterion
 from gpanel.options import strict_keywords
 from gpanel.report import plots
 from gpanel.report.fit_summary import selection_summary
@@ -53,7 +53,7 @@ class GroupSelection:
 
     @property
     def _criteria(self) -> dict[str, Criterion]:
-        return criteria_for(ESTIMATORS[self.best.method])
+        return ESTIMATORS[self.best.method].criteria
 
     def __repr__(self) -> str:
         return f"<GroupSelection: n_groups={self.n_groups} by {self.criterion!r}>"

@@ -1,5 +1,9 @@
 """Simulated panels and slow, literal computations for the tests to compare with. No gpanel numerics here."""
 
+import io
+import tracemalloc
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +12,10 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from gpanel import GroupedPanelOLS
+from gpanel import GPanelWarning, GroupedPanelOLS, load
 
 ROOT = Path(__file__).parents[1]
+SAVED = ROOT / "tests" / "saved"
 PUBLIC_DATA = ROOT.parent / "shared" / "data"
 FORMULA = "y ~ x1 + x2 + EntityEffects"
 SLOPES = np.array([[-0.8, 0.5], [0.1, -0.6], [0.9, 0.4], [1.7, -0.3], [-1.5, -0.5], [0.2, 1.4]])
@@ -119,3 +124,48 @@ def literal_statistics(data, res, bandwidth, unit="id", weights=None, kernel="qs
             centred = (d - d.groupby(rows["id"].to_numpy()).transform("mean")).to_numpy()
             table[-1].append((d.sum() / np.sqrt(np.diag(centred.T @ matrix @ centred))).max())
     return np.array(table)
+
+
+def two_slopes(n_units, n_periods, noise=1.0, seed=0):
+    data = plain_panel(n_units, n_periods, seed)
+    return data.assign(y=data["id"] % 2 * data["x"] + noise * data["e"], group=data["id"] % 2 + 1)
+
+
+def plain_panel(n_units=30, n_periods=20, seed=0):
+    """Keys id and t, independent normal x and e, text categories a and b, and y = x + e."""
+    rng = np.random.default_rng(seed)
+    n_rows = n_units * n_periods
+    data = pd.DataFrame(
+        {
+            "id": np.repeat(np.arange(n_units), n_periods),
+            "t": np.tile(np.arange(1, n_periods + 1), n_units),
+            "x": rng.normal(size=n_rows),
+            "e": rng.normal(size=n_rows),
+            "a": rng.choice(["p", "q", "r"], n_rows),
+            "b": rng.choice(["u", "v"], n_rows),
+        }
+    )
+    return data.assign(y=data["x"] + data["e"])
+
+
+def with_warnings(action):
+    """The action's result, and the text of each of gpanel's warnings, whatever the filters say."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = action()
+    return result, [str(each.message) for each in caught if issubclass(each.category, GPanelWarning)]
+
+
+def reloaded(res, **options):
+    res.save(file := io.BytesIO(), **options)
+    return load(file)
+
+
+@contextmanager
+def within_megabytes(limit):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < limit * 1e6
+    finally:
+        tracemalloc.stop()

@@ -11,8 +11,6 @@ import pandas as pd
 
 from gpanel.coverage.scores import CoverageStudy, DrawScores, align_labels, score
 from gpanel.coverage.world import World
-from gpanel.estimation.coefficients import best_groups
-from gpanel.estimation.covariance import CovarianceOptions
 from gpanel.exceptions import DataError, OptionError, silenced
 from gpanel.fitting.evaluation import evaluate
 from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_fit_options
@@ -21,6 +19,8 @@ from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
 from gpanel.intake.sample import Sample
+from gpanel.linear.coefficients import best_groups
+from gpanel.linear.covariance.base import CovarianceOptions
 from gpanel.membership.build import membership_cs
 from gpanel.membership.procedure import Procedure
 from gpanel.options import check_keywords, job_count, seed_value, whole

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.matching import match_groups
+from gpanel.grouping.matching import match_groups
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.report.render import Table
 from gpanel.report.tables import Report, SafeTable

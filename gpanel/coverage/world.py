@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.autocorrelation import RHO_BOUNDS
-from gpanel.estimation.coefficients import Coefficients
-from gpanel.estimation.own_slopes import OwnSlopes
 from gpanel.fitting.state import FittedState
+from gpanel.linear.coefficients import Coefficients
 from gpanel.panel import Panel
+from gpanel.units.autocorrelation import RHO_BOUNDS
+from gpanel.units.slopes import OwnSlopes
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Estimators and covariances, on arrays."""
+"""The estimators and covariances that ``fit`` chooses among, and the steps from one to the other."""

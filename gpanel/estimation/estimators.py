@@ -9,14 +9,15 @@ from typing import Any, Literal
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.classo import PENALTY_GRID, ClassifierLasso, PenalisedFit
-from gpanel.estimation.mixture.fit import MixtureSearch
-from gpanel.estimation.mixture.observations import mixture_data
-from gpanel.estimation.products import Products
-from gpanel.estimation.search.descent import Landscape
-from gpanel.estimation.search.driver import DEFAULT_STARTS, MAX_ITER, SearchReport, search
-from gpanel.estimation.search.objectives import build_objective
-from gpanel.estimation.weighting import WEIGHTINGS
+from gpanel.grouping.classo import PENALTY_GRID, ClassifierLasso, PenalisedFit
+from gpanel.grouping.criteria import CRITERIA, LIKELIHOOD_CRITERIA, Criterion
+from gpanel.grouping.kmeans.descent import Landscape
+from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER, SearchReport, search
+from gpanel.grouping.kmeans.objectives import build_objective
+from gpanel.linear.products import Products
+from gpanel.mixture.fit import MixtureSearch
+from gpanel.units.for_mixture import mixture_data
+from gpanel.units.weighting import WEIGHTINGS
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,10 @@ class Estimator:
     has_rough: bool = False
     takes_instruments: bool = True
     prepare: Callable[[Products, Floats | None], Any] | None = None
+
+    @property
+    def criteria(self) -> dict[str, Criterion]:
+        return LIKELIHOOD_CRITERIA if self.likelihood else CRITERIA
 
 
 def _keep_labels(task: GroupingTask) -> Classification:

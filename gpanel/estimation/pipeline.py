@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.coefficients import Coefficients, with_paths
 from gpanel.estimation.estimators import Classification, EstimationOptions, GroupingTask
-from gpanel.estimation.instruments.two_stage import regress
-from gpanel.estimation.jackknife import jackknife
-from gpanel.estimation.mixture.fit import MixtureEstimate, finish_mixture
-from gpanel.estimation.ols import LeastSquares
+from gpanel.linear.coefficients import Coefficients, with_paths
+from gpanel.linear.jackknife import jackknife
+from gpanel.linear.ols import LeastSquares
+from gpanel.linear.two_stage import regress
+from gpanel.mixture.fit import MixtureEstimate, finish_mixture
 from gpanel.panel import Panel
 
 

@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpanel.estimation.estimators import Estimator
-from gpanel.estimation.instruments.strength import WEAK
 from gpanel.estimation.pipeline import Estimate
-from gpanel.estimation.products import Products
 from gpanel.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -22,6 +20,8 @@ from gpanel.exceptions import (
 from gpanel.fitting.grouped_fit import GroupedFit, vector_names
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.limits import MAX_COEFFICIENTS, check_limit
+from gpanel.linear.instrument_strength import WEAK
+from gpanel.linear.products import Products
 from gpanel.panel import Panel
 
 _COINCIDE = 1e-3  # groups whose densities agree so closely in every unit are one

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from gpanel.estimation.coefficients import Coefficients
-from gpanel.estimation.covariance import Covariance
 from gpanel.estimation.estimators import EstimationOptions
-from gpanel.estimation.evaluation import at_coefficients, count_parameters
 from gpanel.exceptions import OptionError
 from gpanel.fitting.checks import check_model
 from gpanel.fitting.fit_options import group_count
 from gpanel.fitting.grouped_fit import GroupedFit, Inference
 from gpanel.fitting.model_data import ModelData
 from gpanel.fitting.state import FittedState
+from gpanel.grouping.evaluation import at_coefficients, count_parameters
 from gpanel.intake.arguments import read_coefficients
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.linear.coefficients import Coefficients
+from gpanel.linear.covariance.base import Covariance
 
 
 def evaluate(

@@ -6,16 +6,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from gpanel.estimation.classo import PENALTY_GRID
-from gpanel.estimation.covariance import COVARIANCES, CovarianceOptions
-from gpanel.estimation.covariance.base import DEFAULT_DRAWS
+from gpanel.estimation.covariances import COVARIANCES
 from gpanel.estimation.estimators import ESTIMATORS, EstimationOptions
-from gpanel.estimation.search.driver import DEFAULT_STARTS, MAX_ITER
-from gpanel.estimation.weighting import WEIGHTINGS
 from gpanel.exceptions import OptionError, listing, show
+from gpanel.grouping.classo import PENALTY_GRID
+from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER
 from gpanel.limits import MAX_GROUPS, check_limit
+from gpanel.linear.covariance.base import DEFAULT_DRAWS, CovarianceOptions
 from gpanel.options import check_keywords, choice, flag, job_count, number, seed_value, whole
 from gpanel.panel.kernels import KERNELS
+from gpanel.units.weighting import WEIGHTINGS
 
 # statsmodels' spellings in cov_kwds.
 _STATSMODELS_KEYWORDS = {"groups": "clusters", "maxlags": "bandwidth", "use_correction": "debiased"}

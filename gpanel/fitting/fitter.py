@@ -8,13 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from gpanel.estimation.basis import find_basis
 from gpanel.estimation.estimators import Classification, GroupingTask
-from gpanel.estimation.instruments.search import for_search
-from gpanel.estimation.instruments.strength import first_stage_f
 from gpanel.estimation.pipeline import classify, estimate
-from gpanel.estimation.products import Products, check_size
-from gpanel.estimation.weighting import Weighted
 from gpanel.exceptions import DataError, OptionError
 from gpanel.fitting import checks
 from gpanel.fitting.fit_options import FitOptions, group_count
@@ -24,7 +19,12 @@ from gpanel.fitting.state import FittedState
 from gpanel.fitting.uncertainty import attach_covariance, plan_covariance
 from gpanel.intake.arguments import read_membership
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.linear.basis import find_basis
+from gpanel.linear.instrument_strength import first_stage_f
+from gpanel.linear.products import Products, check_size
 from gpanel.parallel import one_blas_thread, progress_bar
+from gpanel.units.fitted_values import for_search
+from gpanel.units.weighting import Weighted
 
 
 class Fitter:

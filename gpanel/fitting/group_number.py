@@ -9,27 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpanel.estimation.criteria import Candidates, Criterion, criteria_for, price_of_a_group
-from gpanel.estimation.diagnostics.slopes import equal_slopes
 from gpanel.estimation.estimators import Classification, GroupingTask
-from gpanel.estimation.ols import least_squares
 from gpanel.estimation.pipeline import classify
-from gpanel.estimation.products import Products
-from gpanel.estimation.search.driver import are_very_many
-from gpanel.exceptions import ConvergenceWarning, InferenceWarning, OptionError, listing, show, warn
-from gpanel.fitting.diagnosis import unit_summaries
+from gpanel.exceptions import ConvergenceWarning, OptionError, listing, show, warn
 from gpanel.fitting.fit_options import group_count
 from gpanel.fitting.fitter import Fitter
 from gpanel.fitting.grouped_fit import numbered
 from gpanel.fitting.state import FittedState, SelectionTable
+from gpanel.grouping.criteria import Candidates, Criterion, price_of_a_group
+from gpanel.grouping.kmeans.driver import are_very_many
+from gpanel.linear.ols import least_squares
+from gpanel.linear.products import Products
 from gpanel.options import choice
 from gpanel.parallel import one_blas_thread, run_tasks
 
 MOST_BY_DEFAULT = 8
 
 _SMOOTH_FROM = 128  # units; with fewer, a rough search can end far from the optimum
-_NO_EVIDENCE = 0.01  # real groups give a far smaller p-value
-_PERSISTENT = 0.25  # an AR(1) coefficient that raises a long-run variance by two thirds
 
 
 def select(
@@ -38,7 +34,7 @@ def select(
     """The fit at the number of groups that the criterion chooses. Where no table is shown, losers may be rough."""
     options = fitter.options
     counts = _candidate_counts(candidates, fitter.products)
-    criterion = _criterion(criterion, criteria_for(options.estimation.estimator), fitter.products)
+    criterion = _criterion(criterion, options.estimation.estimator.criteria, fitter.products)
     tasks = [fitter.task(count) for count in counts]
     found, table = _compare(fitter, tasks, criterion, shows_table)
     if table[criterion].isna().any():
@@ -48,8 +44,6 @@ def select(
     place = int(np.argmin(table[criterion].to_numpy()))
     _warn_of_choice(counts, place, found, fitter.products)
     best = fitter.finish(tasks[place], found[place], numbered(counts[place]))
-    if criterion == "ssp" and counts[place] > 1 and len(counts) > 1:
-        _warn_of_invented_groups(fitter)
     return replace(best, selection=SelectionTable(criterion, table))
 
 
@@ -132,32 +126,11 @@ def _table(fitter: Fitter, counts: Sequence[int], found: Sequence[Classification
         fits = Candidates.from_fits(fits)
         table["ssr"] = fits.ssr
         table["n_parameters"] = fits.n_parameters
-    for name, criterion in criteria_for(estimator).items():
+    for name, criterion in estimator.criteria.items():
         table[name] = criterion.values(fits)
     if "penalty" in estimator.keywords:
         table["penalty"] = [np.nan if each.penalised is None else each.penalised.penalty for each in found]
     return table
-
-
-def _warn_of_invented_groups(fitter: Fitter) -> None:
-    """The penalty of Su, Shi and Phillips does not grow with the noise in the units' own slopes."""
-    with one_blas_thread():
-        summaries = unit_summaries(fitter.data, fitter.metadata)
-        if summaries is None:
-            return
-        pvalue = equal_slopes(summaries).pvalue
-    rho = summaries.common.products.panel.rho
-    signs = []
-    if pvalue > _NO_EVIDENCE:
-        signs.append(f"equal slopes in all units are not rejected at the 1% level (p = {pvalue:.2f})")
-    if rho > _PERSISTENT and not fitter.options.estimation.whitens:
-        signs.append(f"the residuals are persistent (autocorrelation {rho:.2f})")
-    if signs:
-        warn(
-            f"The criterion 'ssp' may have found groups in noise: {' and '.join(signs)}. "
-            "Choose the number of groups with fit(method='mixture').",
-            InferenceWarning,
-        )
 
 
 def _warn_of_choice(counts: Sequence[int], place: int, found: Sequence[Classification], products: Products) -> None:

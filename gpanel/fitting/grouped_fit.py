@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.estimation.classo import PenalisedFit
-from gpanel.estimation.coefficients import Coefficients
-from gpanel.estimation.covariance import COVARIANCES, CovarianceType
+from gpanel.estimation.covariances import COVARIANCES, CovarianceType
 from gpanel.estimation.estimators import EstimationOptions
-from gpanel.estimation.mixture.result import MixtureFit
-from gpanel.estimation.search.driver import SearchReport
+from gpanel.grouping.classo import PenalisedFit
+from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.linear.coefficients import Coefficients
+from gpanel.mixture.result import MixtureFit
 
 
 @dataclass(frozen=True, eq=False)

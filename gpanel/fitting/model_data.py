@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from gpanel.estimation.mixture.observations import MixtureData, mixture_data
-from gpanel.estimation.products import Products
-from gpanel.estimation.weighting import Weighted, apply_weighting
 from gpanel.exceptions import DataError
 from gpanel.intake.frames import InputTable
 from gpanel.intake.sample import Sample
+from gpanel.linear.products import Products
 from gpanel.parallel import one_blas_thread
+from gpanel.units.for_mixture import MixtureData, mixture_data
+from gpanel.units.weighting import Weighted, apply_weighting
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,16 +12,16 @@ import pandas as pd
 from scipy import stats
 
 from gpanel._typing import Floats
-from gpanel.estimation.coefficients import best_groups, residuals
-from gpanel.estimation.covariance import Covariance
-from gpanel.estimation.statistics import FitStatistics, fit_statistics
-from gpanel.estimation.weighting import weighted_panel
 from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.intake.sample import Sample
+from gpanel.linear.coefficients import best_groups, residuals
+from gpanel.linear.covariance.base import Covariance
+from gpanel.linear.sums_of_squares import FitStatistics, fit_statistics
 from gpanel.panel import Panel
 from gpanel.panel.entity_parts import EntitySeries
 from gpanel.parallel import one_blas_thread
+from gpanel.units.weighting import weighted_panel
 
 
 @dataclass(frozen=True, eq=False)

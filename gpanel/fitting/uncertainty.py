@@ -11,13 +11,9 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.covariance import COVARIANCES, Covariance, CovarianceOptions, CovarianceType, covariance_of
-from gpanel.estimation.covariance.base import clusters_per_group
+from gpanel.estimation.covariances import COVARIANCES, CovarianceType, covariance_of
 from gpanel.estimation.estimators import Classification
-from gpanel.estimation.instruments.two_stage import regress
-from gpanel.estimation.ols import LeastSquares
 from gpanel.estimation.pipeline import Estimate
-from gpanel.estimation.products import Products
 from gpanel.exceptions import DataError, InferenceWarning, OptionError, show, warn
 from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_covariance_options
 from gpanel.fitting.grouped_fit import Inference
@@ -25,6 +21,10 @@ from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
 from gpanel.intake.arguments import read_clusters
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.linear.covariance.base import Covariance, CovarianceOptions, clusters_per_group
+from gpanel.linear.ols import LeastSquares
+from gpanel.linear.products import Products
+from gpanel.linear.two_stage import regress
 from gpanel.parallel import one_blas_thread
 
 # The clusters in a group up to which the summary has a note, and up to which there is a warning too.

@@ -9,20 +9,20 @@ from typing import Any
 import pandas as pd
 
 from gpanel._typing import Ints
-from gpanel.estimation.coefficients import best_groups
-from gpanel.estimation.instruments.leave_out import FirstStages
+from gpanel.diagnostics import findings as diagnosis
 from gpanel.exceptions import IdentificationWarning, InferenceWarning, OptionError, counted, listing, warn
-from gpanel.fitting import diagnosis
 from gpanel.fitting.checks import weak_instruments_note
 from gpanel.fitting.state import FittedState
 from gpanel.intake.arguments import unit_positions
 from gpanel.intake.lagged_outcome import lagged_outcomes
+from gpanel.linear.coefficients import best_groups
 from gpanel.membership.cautions import Caution, FitFacts, design_cautions, rejected_units
-from gpanel.membership.moments import FitToTest
 from gpanel.membership.procedure import Procedure
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.membership.sets import Sets, confidence_set
+from gpanel.membership.statistics.moments import FitToTest
 from gpanel.parallel import one_blas_thread
+from gpanel.units.first_stages import FirstStages
 
 
 def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -> MembershipConfidenceSet:

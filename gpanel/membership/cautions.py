@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.estimation.leverage import typical_share
 from gpanel.exceptions import counted
 from gpanel.membership.procedure import Procedure
-from gpanel.membership.residual_profile import ResidualProfile
 from gpanel.membership.sets import Sets
+from gpanel.membership.statistics.residual_profile import ResidualProfile
 from gpanel.panel import Panel
+from gpanel.units.leverage import typical_share
 
 # Rules of thumb, from where coverage falls in the designs of docs/procedures.md.
 SHORT_SERIES = 100  # rows in the median unit

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpanel.exceptions import OptionError
-from gpanel.membership.bandwidth import BANDWIDTH_RULES
-from gpanel.membership.critical_values import CRITICAL_VALUES, BonferroniTails
-from gpanel.membership.variances import VARIANCES, Variance
+from gpanel.membership.statistics.bandwidth import BANDWIDTH_RULES
+from gpanel.membership.statistics.variances import VARIANCES, Variance
+from gpanel.membership.tails.critical_values import CRITICAL_VALUES, BonferroniTails
 from gpanel.options import choice, flag, number
 from gpanel.panel.kernels import ANDREWS_CONSTANTS
 

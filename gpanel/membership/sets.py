@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.estimation.unit_slopes import Persistence
 from gpanel.exceptions import OptionError, listing
-from gpanel.membership.bandwidth import plug_in_bandwidth
-from gpanel.membership.critical_values import BonferroniTails
-from gpanel.membership.evidence import Evidence
-from gpanel.membership.moments import FitToTest
 from gpanel.membership.procedure import Procedure
-from gpanel.membership.residual_profile import ResidualProfile, profile_residuals
-from gpanel.membership.unit_selection import hypothesis_selection, moment_selection
-from gpanel.membership.variances import VARIANCES, VarianceOptions
+from gpanel.membership.statistics.bandwidth import plug_in_bandwidth
+from gpanel.membership.statistics.moments import FitToTest
+from gpanel.membership.statistics.residual_profile import ResidualProfile, profile_residuals
+from gpanel.membership.statistics.unit_selection import hypothesis_selection, moment_selection
+from gpanel.membership.statistics.variances import VARIANCES, VarianceOptions
+from gpanel.membership.tails.critical_values import BonferroniTails
+from gpanel.membership.tails.evidence import Evidence
 from gpanel.panel.kernels import LARGEST_BANDWIDTH_SHARE, LagWeights
+from gpanel.units.summaries import Persistence
 
 
 @dataclass(frozen=True, eq=False)

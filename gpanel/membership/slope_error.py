@@ -18,7 +18,7 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.linalg import inverse_roots
+from gpanel.linalg import inverse_roots
 
 # Where groups overlap entirely the information vanishes, and the quadratic approximation means nothing.
 # At most this share of it is taken to be missing.

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpanel.estimation.criteria import Criterion, criteria_for
-from gpanel.estimation.weighting import WEIGHTINGS
 from gpanel.exceptions import OptionError, counted, listing
 from gpanel.fitting.checks import weak_instruments_note
 from gpanel.fitting.grouped_fit import GroupedFit, vector_names
 from gpanel.fitting.state import FittedState
 from gpanel.fitting.uncertainty import FEW_CLUSTERS, few_clusters_note
+from gpanel.grouping.criteria import Criterion
 from gpanel.intake.lagged_outcome import lag_calls
 from gpanel.report.frames import HEADINGS, coefficient_cell
 from gpanel.report.render import Table, number
 from gpanel.report.tables import Report, Report2, SafeTable, facts_table
+from gpanel.units.weighting import WEIGHTINGS
 
 _TITLE = "Grouped Panel Regression Results"
 _SLIM = ("Dep. Variable", "Method", "Covariance Type", "No. Observations", "R-squared", "Adj. R-squared")
@@ -128,7 +128,7 @@ def _estimation_notes(state: FittedState) -> list[str]:
             f"Coefficients are OLS at the Classifier-Lasso's groups, with penalty {fit.penalised.penalty:.4g}."
         )
     if (selection := state.selection) is not None:
-        criterion = criteria_for(fit.options.estimator)[selection.criterion].label
+        criterion = fit.options.estimator.criteria[selection.criterion].label
         notes.append(f"The {criterion} chose the number of groups from {listing(selection.table.index, 20)}.")
     if fit.reassigned:
         notes.append("Units were then moved to their best groups; the coefficients were not estimated again.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from gpanel.exceptions import OptionError, listing
-from gpanel.fitting.smooth_paths import LEVEL, Path
+from gpanel.postestimation.smooth_paths import LEVEL, Path
 from gpanel.report import canvas
 from gpanel.report.canvas import text
 from gpanel.report.plots import draw_paths

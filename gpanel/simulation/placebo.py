@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.linalg import inverse_roots
-from gpanel.estimation.products import Products
 from gpanel.exceptions import DataError, OptionError
 from gpanel.intake.frames import InputTable
 from gpanel.intake.parsing import parse_formula
 from gpanel.intake.sample import ModelArguments, build_sample
 from gpanel.intake.scope import caller_namespace
+from gpanel.linalg import inverse_roots
+from gpanel.linear.products import Products
 from gpanel.model import GroupedPanelOLS
 from gpanel.options import number, strict_keywords
 from gpanel.panel import Panel

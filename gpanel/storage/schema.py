@@ -14,23 +14,23 @@ import numpy as np
 import pandas as pd
 
 from gpanel._version import __version__
-from gpanel.estimation.classo import PenalisedFit
-from gpanel.estimation.coefficients import Coefficients
-from gpanel.estimation.covariance import Covariance
-from gpanel.estimation.covariance.satterthwaite import Satterthwaite
 from gpanel.estimation.estimators import EstimationOptions
-from gpanel.estimation.mixture.result import Allowance, MixtureFit
-from gpanel.estimation.search.driver import SearchReport
-from gpanel.estimation.statistics import FitStatistics
 from gpanel.fitting.grouped_fit import GroupedFit, Inference
 from gpanel.fitting.model_data import ModelData
 from gpanel.fitting.state import FittedState, SelectionTable
+from gpanel.grouping.classo import PenalisedFit
+from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.intake.calendar import Calendar
 from gpanel.intake.formula import Column
 from gpanel.intake.lags import LagHistory
 from gpanel.intake.metadata import ModelMetadata, Recipe
 from gpanel.intake.sample import Sample
 from gpanel.intake.scope import Scope
+from gpanel.linear.coefficients import Coefficients
+from gpanel.linear.covariance.base import Covariance
+from gpanel.linear.covariance.satterthwaite import Satterthwaite
+from gpanel.linear.sums_of_squares import FitStatistics
+from gpanel.mixture.result import Allowance, MixtureFit
 from gpanel.panel import Effects, Panel, Segments
 from gpanel.panel.effects import AbsorbedEffects, GroupTimeEffects, TimeEffects, TimePart
 from gpanel.panel.entity_parts import EntityEffects, EntityPart, EntitySeries

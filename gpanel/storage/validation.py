@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpanel.estimation.coefficients import Coefficients
 from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.state import FittedState
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
 from gpanel.limits import MAX_COLUMNS, MAX_GROUPS
+from gpanel.linear.coefficients import Coefficients
 from gpanel.panel.effects import AbsorbedEffects
 from gpanel.panel.entity_parts import EntitySeries
 

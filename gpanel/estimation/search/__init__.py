@@ -1,1 +1,1 @@
-"""The least-squares search over memberships."""
+"""Only a released import path. The search is in :mod:`gpanel.grouping.kmeans`."""

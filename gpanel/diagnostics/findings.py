@@ -1,0 +1,225 @@
+"""Carrying out ``homogeneity_test`` and ``diagnostics``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from gpanel._typing import Floats
+from gpanel.diagnostics import dependence
+from gpanel.diagnostics.homogeneity import Test, equal_slopes, pesaran_yamagata
+from gpanel.exceptions import DataError, InferenceWarning, OptionError, warn
+from gpanel.fitting.model_data import ModelData, require_data
+from gpanel.fitting.state import FittedState
+from gpanel.intake.metadata import ModelMetadata
+from gpanel.panel import Panel
+from gpanel.panel.entity_parts import EntitySeries
+from gpanel.parallel import one_blas_thread
+from gpanel.units.autocorrelation import RHO_BOUNDS
+from gpanel.units.common_part import CommonPart
+from gpanel.units.for_mixture import MixtureData
+from gpanel.units.slopes import OwnSlopes
+
+LEVEL = 0.05  # at which a diagnostic's advice changes
+_NO_EVIDENCE = 0.01  # real groups give a far smaller p-value
+_PERSISTENT = 0.25  # an AR(1) coefficient that raises a long-run variance by two thirds
+
+EQUAL_SLOPES = "Slopes are equal across all units"
+EQUAL_WITHIN = "Slopes are equal within groups"
+NO_SERIAL = "No serial correlation"
+ENTITIES = "A unit's entities are uncorrelated"
+UNITS = "Units are uncorrelated"
+
+
+@dataclass(frozen=True)
+class HomogeneityTest:
+    """A test that all units have the same slopes. See :meth:`GroupedPanelOLS.homogeneity_test`.
+
+    Attributes
+    ----------
+    kind : str
+        ``"robust"`` or ``"pesaran-yamagata"``.
+    statistic, pvalue : float
+        The robust χ², or Pesaran and Yamagata's Δ with its two-sided p-value.
+    adjusted, adjusted_pvalue : float or None
+        Their Δ with the small-sample variance.
+    """
+
+    kind: str
+    statistic: float
+    pvalue: float
+    adjusted: float | None = None
+    adjusted_pvalue: float | None = None
+
+    def __str__(self) -> str:
+        text = f"Test of equal slopes ({self.kind}): statistic {self.statistic:.3f}, p-value {self.pvalue:.3f}"
+        if self.adjusted is None:
+            return text
+        return f"{text}; adjusted {self.adjusted:.3f}, p-value {self.adjusted_pvalue:.3f}"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One diagnostic: its null hypothesis, its result, and what to do."""
+
+    hypothesis: str
+    statistic: float
+    pvalue: float
+    advice: str
+
+    @property
+    def rejects(self) -> bool:
+        return self.pvalue < LEVEL
+
+
+def homogeneity_test(data: ModelData, metadata: ModelMetadata, kind: str) -> HomogeneityTest:
+    metadata.refuse_instruments("homogeneity_test()", "it compares the units' own OLS slopes")
+    if metadata.effects.group_specific:
+        raise OptionError(
+            "The homogeneity test compares the units' own regressions, and a unit cannot estimate a time path of "
+            "its own. Test the model with TimeEffects in place of GroupTimeEffects."
+        )
+    if not data.products.n_slopes or data.sample.panel.n_units < 2:
+        raise DataError("The homogeneity test needs group-specific slopes that vary, and at least two units.")
+    with one_blas_thread():
+        if kind == "robust":
+            return HomogeneityTest(kind, *equal_slopes(data.unit_summaries(metadata.calendar.doubt is None)))
+        delta, adjusted = pesaran_yamagata(data.products)
+    pvalue, adjusted_pvalue = 2 * stats.norm.sf(np.abs([delta, adjusted]))
+    return HomogeneityTest(kind, delta, float(pvalue), adjusted, float(adjusted_pvalue))
+
+
+def unit_summaries(data: ModelData, metadata: ModelMetadata) -> MixtureData | None:
+    """The units' own slopes on whitened data, if the model and the sample allow them."""
+    if metadata.instrumented or metadata.effects.group_specific:
+        return None
+    if not data.products.n_slopes or data.sample.panel.n_units < 2:
+        return None
+    try:
+        return data.unit_summaries(metadata.calendar.doubt is None)
+    except DataError:
+        return None  # the units are too short, or too many periods
+
+
+def diagnose(state: FittedState) -> tuple[list[Finding], float]:
+    """The diagnostics that the model and the sample allow, and Pesaran's CD."""
+    fit = state.fit
+    with one_blas_thread():
+        summaries = unit_summaries(require_data(state.data), fit.metadata)
+        own = OwnSlopes(state.panel, fit.labels, fit.uncorrected, serial=fit.metadata.calendar.doubt is None)
+        errors = state.residuals()
+        cd = dependence.pesaran_cd(dependence.UnitSeries(state.panel, state.panel.weigh(errors)))
+        panel, innovations = _innovations(state, summaries, own, errors)
+        findings = [
+            *_slope_findings(state, summaries),
+            *_serial_findings(state, own, weighted=summaries is not None),
+            *_entity_findings(state, panel, innovations),
+            *_unit_findings(state, panel, innovations, cd),
+        ]
+    return findings, np.nan if cd is None else cd.statistic
+
+
+def _innovations(
+    state: FittedState, summaries: MixtureData | None, own: OwnSlopes, errors: Floats
+) -> tuple[Panel, Floats]:
+    """Whitened residuals for the tests between series, where serial correlation would pass for correlation.
+
+    Those of the units' own weighted regressions are best. With unweighted time effects, the noisy units' errors
+    reach all the quiet ones.
+    """
+    if summaries is not None:
+        common = summaries.common
+        return common.products.panel, np.concatenate([each.residual for each in common.own_regressions()])
+    panel = replace(state.panel, rho=float(np.clip(own.persistence.mean, 0.0, RHO_BOUNDS[1])))
+    return panel, panel.residualise(errors)
+
+
+def _finding(hypothesis: str, test: Test | None, if_rejected: str, otherwise: str = "Nothing to do.") -> list[Finding]:
+    if test is None or np.isnan(test.pvalue):
+        return []
+    return [Finding(hypothesis, *test, if_rejected if test.pvalue < LEVEL else otherwise)]
+
+
+def _slope_findings(state: FittedState, summaries: MixtureData | None) -> list[Finding]:
+    fit = state.fit
+    if summaries is None:
+        return []
+    findings = _finding(
+        EQUAL_SLOPES,
+        equal_slopes(summaries),
+        "Slopes differ between units, in groups or continuously.",
+        "There may be no groups at all. fit(method='mixture') can choose one group.",
+    )
+    if fit.mixture is None:
+        advice = "Fit more groups, or method='mixture', which allows a spread; or use membership_cs(target='nearest')."
+    else:
+        advice = "The groups are an approximation. The mixture's set allows for a spread of slopes within them."
+    within = equal_slopes(summaries, fit.labels, searched=fit.options.method != "membership")
+    return findings + _finding(EQUAL_WITHIN, within, advice)
+
+
+def _serial_findings(state: FittedState, own: OwnSlopes, weighted: bool) -> list[Finding]:
+    if not own.serial:
+        return []
+    if state.fit.whitened:
+        advice = "Whitening left some serial correlation. The standard errors and the set allow for it."
+    elif state.fit.metadata.effects.group_specific:
+        advice = "Keep clustered standard errors and variance='hac', and run coverage_check()."
+    else:
+        advice = "Use method='mixture' or weighting='gls', which whiten the data."
+    regressions = own.regressions()
+    if weighted and state.panel.effects.time and state.fit.unit_weights is None:
+        # Unweighted time effects would give all the quiet units the same errors.
+        regressions = CommonPart.estimate(require_data(state.data).weighted(whiten=False).products).own_regressions()
+    return _finding(NO_SERIAL, dependence.serial_correlation(regressions), advice)
+
+
+def _entity_findings(state: FittedState, panel: Panel, innovations: Floats) -> list[Finding]:
+    if not state.panel.nested:
+        return []
+    if state.fit.mixture is not None and not state.fit.metadata.instrumented:
+        advice = "The mixture's standard errors and its default set allow for that."
+    else:
+        advice = f"Use membership_cs(cluster='unit'), and fit(clusters={state.fit.metadata.units.name!r})."
+    return _finding(ENTITIES, dependence.entity_correlation(panel, innovations), advice)
+
+
+def _unit_findings(state: FittedState, panel: Panel, innovations: Floats, cd: Test | None) -> list[Finding]:
+    if panel.absorbed is not None:
+        return []  # such effects correlate the residuals of the units that share them, and no test here allows for it
+    biased = "If the shared shocks also move the regressors, the slopes are biased."
+    part = panel.effects.entity
+    has_factors = isinstance(part, EntitySeries) and "factors" in part.description
+    if not (panel.effects.time or has_factors):
+        return _finding(UNITS, cd, f"Add TimeEffects or CommonFactors, or measures of what the units share. {biased}")
+    paths = panel.effects.time.path_of(state.fit.labels)
+    test = dependence.recurring_correlation(panel, innovations, paths)
+    if has_factors:
+        return _finding(UNITS, test, f"Some units share shocks that the common factors do not remove. {biased}")
+    return _finding(UNITS, test, f"Shocks hit units unequally, beyond the time effects. Add CommonFactors. {biased}")
+
+
+def warn_of_invented_groups(state: FittedState) -> None:
+    """The penalty of Su, Shi and Phillips does not grow with the noise in the units' own slopes."""
+    selection = state.selection
+    if selection is None or selection.criterion != "ssp" or 1 in (state.fit.n_groups, len(selection.table)):
+        return
+    with one_blas_thread():
+        summaries = unit_summaries(require_data(state.data), state.fit.metadata)
+        if summaries is None:
+            return
+        pvalue = equal_slopes(summaries).pvalue
+    rho = summaries.common.products.panel.rho
+    signs = []
+    if pvalue > _NO_EVIDENCE:
+        signs.append(f"equal slopes in all units are not rejected at the 1% level (p = {pvalue:.2f})")
+    if rho > _PERSISTENT and not state.fit.whitened:
+        signs.append(f"the residuals are persistent (autocorrelation {rho:.2f})")
+    if signs:
+        warn(
+            f"The criterion 'ssp' may have found groups in noise: {' and '.join(signs)}. "
+            "Choose the number of groups with fit(method='mixture').",
+            InferenceWarning,
+        )

@@ -1,0 +1,119 @@
+"""Tests that slopes are equal across units, or within groups."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from gpanel._typing import Floats, Ints
+from gpanel.exceptions import DataError
+from gpanel.grouping.kmeans.driver import MAX_ITER
+from gpanel.linalg import inverse_roots, solve_vectors, with_ridge
+from gpanel.linear.basis import NEGLIGIBLE
+from gpanel.linear.products import Products
+from gpanel.linear.unit_sums import group_sums
+from gpanel.mixture.likelihood import Parameters
+from gpanel.mixture.search import climb
+from gpanel.units.for_mixture import MixtureData
+
+_REWEIGHTINGS = 20
+_SMALLEST_TAIL = 1e-300
+_MOST_DF = 1e9  # stands for infinity, where the F distribution is a scaled χ²
+
+
+class Test(NamedTuple):
+    statistic: float
+    pvalue: float
+
+
+def equal_slopes(data: MixtureData, labels: Ints | None = None, searched: bool = False) -> Test:
+    """Compare each unit's own slopes b_i with its group's, by their variance V_i. Without ``labels``, one group.
+
+    Each unit's q = (b_i − θ)'V_i⁻¹(b_i − θ) is about k·F(k, ν_i), and is turned into the χ²(k) of the same tail
+    probability. Their sum would be χ² with Σk less the slopes fitted, if the V_i were independent. They share the
+    error of what was pooled over units, so the sum over those degrees of freedom is referred to an F distribution.
+    If the groups were ``searched`` for, each unit takes its best one, which makes the test conservative.
+    """
+    units = data.for_search.with_variances(_common_part_factors(data))
+    labels = np.zeros(len(units), dtype=int) if labels is None else labels
+    n_groups = int(labels.max()) + 1
+    zero = np.zeros(units.position.shape[1])
+    centres, _ = _fit_centres(units.loadings, units.position, units.df, units.rank, labels)
+    best = climb(units, Parameters(centres, np.zeros(n_groups), zero, 0 * units.information), False, MAX_ITER)
+    if searched:
+        labels = best.likelihood.distances.argmin(axis=1)
+    position = units.standardised(zero, best.at.common).position.T
+    _, distances = _fit_centres(units.loadings, position, units.df, units.rank, labels)
+
+    known = units.rank > 0
+    rank = units.rank[known]
+    tails = special.fdtrc(rank, units.df[known], distances[known] / rank)
+    statistic = float(special.chdtri(rank, np.maximum(tails, _SMALLEST_TAIL)).sum())
+    df = rank.sum() - len(np.unique(labels)) * len(zero)
+    if df <= 0:
+        return Test(statistic, np.nan)
+    pooled_df = 1 / max(data.units.pooling_error, 1 / _MOST_DF)
+    return Test(statistic, float(stats.f.sf(statistic / df, df, pooled_df)))
+
+
+def _common_part_factors(data: MixtureData) -> Floats:
+    """How far the variance of each unit's misfit exceeds V_i, because the common part γ is an estimate.
+
+    Each excess is of the order 1/N, but a sum over N units shows it. The weak directions of γ are fitted along with
+    the centres. The others add e = tr(F·J⁻¹·F')/k to the variance of the misfit. They also take a share of about
+    h = e/dispersion out of the residuals that V_i was measured from, which with absorbed effects V_i allows for itself.
+    """
+    units = data.observations
+    exposure = units.exposure[..., data.n_weak :]
+    added = np.einsum("iak,iak,k->i", exposure, exposure, 1 / units.information[data.n_weak :])
+    added /= np.maximum(units.rank, 1)
+    if data.common.products.panel.absorbed is not None:
+        return np.asarray(1 + added)
+    taken = added / data.dispersion
+    return np.asarray((1 + added) * (1 + taken))
+
+
+def _fit_centres(loadings: Floats, position: Floats, df: Floats, rank: Floats, labels: Ints) -> tuple[Floats, Floats]:
+    """Each group's slopes by the t likelihood, and each unit's q."""
+    n_groups = int(labels.max()) + 1
+    precision = loadings.transpose(0, 2, 1) @ loadings
+    pull = (position[:, None] @ loadings)[:, 0]
+    weights = np.ones(len(df))
+    for _ in range(_REWEIGHTINGS):
+        grams = with_ridge(group_sums(weights[:, None, None] * precision, labels, n_groups))
+        centres = solve_vectors(grams, group_sums(weights[:, None] * pull, labels, n_groups))
+        distances = ((position - (loadings @ centres[labels, :, None])[..., 0]) ** 2).sum(axis=1)
+        weights = (df + rank) / (df + distances)
+    return centres, distances
+
+
+def pesaran_yamagata(products: Products) -> tuple[float, float]:
+    """Δ and the adjusted Δ of Pesaran and Yamagata (2008), which assume independent errors.
+
+    S = Σ(b_i − b)'X_i'X_i(b_i − b)/σ_i², with b the pooled estimate under those weights and σ_i² the unit's SSR in
+    the one-group fit over T_i − 1. Then Δ = √N·(S/N − k)/√(2k). The adjusted Δ has the variance 2k(T − k − 2)/T.
+    """
+    x = products.columns.x
+    y = products.columns.y
+    rows = products.panel.units.lengths
+    # y* is the residual of the one-group fit, so b_i less that fit's slopes is the regression of y* on x*.
+    ssr = products.gram[:, y, y]
+    used = products.informative & (rows > 1) & (ssr > NEGLIGIBLE * products.basis.outcome_variation)
+    if used.sum() < 2:
+        raise DataError("The test needs at least two units with noise and with regressors that vary.")
+    variance = ssr[used] / (rows[used] - 1)
+    grams = products.gram[used, x, x] / variance[:, None, None]
+    moments = products.gram[used, x, y] / variance[:, None]
+    roots = inverse_roots(products.gram[used, x, x]) * np.sqrt(variance)[:, None, None]
+    pooled_root = inverse_roots(grams.sum(axis=0))
+    dispersion = ((roots @ moments[..., None]) ** 2).sum() - ((pooled_root @ moments.sum(axis=0)) ** 2).sum()
+
+    n_units = used.sum()
+    k = roots.any(axis=2).sum() / n_units  # fewer than p on average, if some units' regressions are singular
+    periods = rows[used].mean()
+    centred = np.sqrt(n_units) * (dispersion / n_units - k)
+    adjusted_variance = 2 * k * (periods - k - 2) / periods
+    adjusted = centred / np.sqrt(adjusted_variance) if adjusted_variance > 0 else np.nan
+    return float(centred / np.sqrt(2 * k)), float(adjusted)

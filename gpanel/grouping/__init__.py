@@ -1,0 +1,1 @@
+"""Sorting units by least squares: k-means, the Classifier-Lasso, and criteria for the number of groups."""

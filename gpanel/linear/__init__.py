@@ -1,0 +1,1 @@
+"""Least squares at given memberships: cross-products, OLS, 2SLS and their covariances."""

@@ -1,0 +1,1 @@
+"""Covariances of least-squares coefficients, which take the memberships as known."""

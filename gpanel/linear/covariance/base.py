@@ -1,0 +1,101 @@
+"""What every covariance takes and gives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.linear.coefficients import Coefficients
+from gpanel.linear.covariance.satterthwaite import Satterthwaite
+from gpanel.linear.ols import LeastSquares
+
+DEFAULT_DRAWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceOptions:
+    """``clusters`` holds one or two codes for each row, numbered from 0 without gaps.
+
+    ``bandwidth`` counts lags, and None asks for the rule of thumb.
+    """
+
+    cov_type: str = "clustered"
+    debiased: bool = True
+    use_t: bool = True
+    clusters: tuple[Ints, ...] = ()
+    kernel: str = "bartlett"
+    bandwidth: float | None = None
+    n_boot: int = DEFAULT_DRAWS
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def lags(self, n_periods: int) -> float:
+        """By default Newey and West's (1994) rule, which xtscc and linearmodels use for Driscoll–Kraay."""
+        return int(4 * (n_periods / 100) ** (2 / 9)) if self.bandwidth is None else self.bandwidth
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A covariance of ``Coefficients.vector``, and the degrees of freedom of its t tests.
+
+    With ``satterthwaite``, each hypothesis has its own, and ``df`` only bounds them. ``repaired`` is set if
+    negative eigenvalues were set to 0.
+    """
+
+    matrix: Floats
+    df: float
+    satterthwaite: Satterthwaite | None = None
+    repaired: bool = False
+
+    def t_df(self, contrasts: Floats) -> Floats:
+        """The degrees of freedom for each row of ``contrasts``."""
+        return np.full(len(contrasts), self.df) if self.satterthwaite is None else self.satterthwaite.t_df(contrasts)
+
+    @classmethod
+    def unknown(cls, size: int) -> Covariance:
+        return cls(np.full((size, size), np.nan), np.nan)
+
+    def masked(self, usable: Bools) -> Covariance:
+        """Exactly symmetric, with NaN outside the usable rows and columns."""
+        matrix = (self.matrix + self.matrix.T) / 2
+        return replace(self, matrix=np.where(usable[:, None] & usable, matrix, np.nan), df=float(self.df))
+
+
+def ratio(numerator: float, denominator: float) -> float:
+    """NaN where the degrees of freedom have run out."""
+    return numerator / denominator if denominator > 0 else np.nan
+
+
+def clusters_per_group(fit: LeastSquares, clusters: Sequence[Ints]) -> Ints:
+    """The number of clusters that each group's rows lie in, by the coarser clustering.
+
+    A unit whose fit does not depend on its group has no scores, and does not count.
+    """
+    panel = fit.panel
+    n_groups = fit.coefficients.n_groups
+    unit_group = np.where(fit.products.informative, fit.labels, n_groups)
+    counts = []
+    for codes in clusters:
+        # Rows come in long runs of one cluster and unit, so the first of each run stands for it.
+        is_first = np.concatenate([[True], codes[1:] != codes[:-1]])
+        is_first[panel.units.starts] = True
+        starts = np.flatnonzero(is_first)
+        groups = unit_group[np.searchsorted(panel.units.bounds, starts, "right") - 1]
+        pairs = np.sort(codes[starts].astype(np.int64) * (n_groups + 1) + groups)
+        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        counts.append(np.bincount(pairs % (n_groups + 1), minlength=n_groups)[:n_groups])
+    return np.min(counts, axis=0)
+
+
+def estimable(fit: LeastSquares, reported: Coefficients, clusters: Sequence[Ints]) -> Bools:
+    """The coefficients that can have a standard error.
+
+    A group's scores sum to zero, so one cluster would report a standard error of about 0.
+    """
+    usable = reported.known.copy()
+    if clusters:
+        usable[: fit.coefficients.slopes.size] &= np.repeat(clusters_per_group(fit, clusters) != 1, fit.panel.n_slopes)
+    return usable

@@ -1,0 +1,90 @@
+"""How strong the instruments are in each group.
+
+With several endogenous regressors the statistic is Sanderson and Windmeijer's (2016) conditional F. It asks whether
+the instruments move one regressor apart from the others, and has q − k + 1 degrees of freedom for q instruments and
+k regressors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpanel._typing import Floats, Ints
+from gpanel.linalg import inverse_roots
+from gpanel.linear.coefficients import residuals
+from gpanel.linear.ols import LeastSquares, least_squares
+from gpanel.linear.products import Products
+from gpanel.linear.two_stage import regress
+from gpanel.panel import Panel
+
+WEAK = 10.0  # Staiger and Stock's (1997) rule of thumb
+
+
+def first_stage_f(products: Products, labels: Ints, n_groups: int) -> Floats:
+    """The classical F and the F clustered by entity, as (groups, endogenous regressors, 2); NaN where undefined."""
+    panel = products.panel
+    assert panel.instruments is not None
+    endogenous = panel.columns.endogenous
+    n_kept = int(products.basis.kept[list(endogenous)].sum())
+    table = np.full((n_groups, len(endogenous), 2), np.nan)
+    for index, place in enumerate(endogenous):
+        if products.basis.kept[place]:
+            outcome = panel.values[place] if n_kept == 1 else _apart_from_others(panel, place, labels, n_groups)
+            fit = least_squares(Products.build(products.reduced_form.panel.with_outcome(outcome)), labels, n_groups)
+            table[:, index] = _f_statistics(fit, len(panel.instruments), n_kept)
+    return table
+
+
+def _apart_from_others(panel: Panel, place: int, labels: Ints, n_groups: int) -> Floats:
+    """The residuals of one endogenous regressor on all other regressors, by two-stage least squares."""
+    values = panel.values.copy()
+    values[panel.columns.y] = values[place]
+    values[place] = 0.0
+    others = replace(panel, values=values, rounding=None)
+    return residuals(others, labels, regress(Products.build(others), labels, n_groups).coefficients)[0]
+
+
+def _f_statistics(fit: LeastSquares, n_instruments: int, n_endogenous: int) -> Floats:
+    """Both statistics for each group, from a first stage whose last group-specific regressors are the instruments."""
+    panel = fit.panel
+    coefficients = fit.coefficients
+    n_groups, p = coefficients.slopes.shape
+    squares = np.zeros(panel.n_units)
+    meat = np.zeros((len(fit.solution), len(fit.solution)))
+    for block, design, residual in fit.partialled():
+        squares[block.units] = block.panel.units.dot(residual, residual)
+        scores = block.panel.entities.dot(design, residual)
+        meat += scores @ scores.T
+    clustered = fit.influence @ meat @ fit.influence.T
+
+    # Each group has its own error variance, and bears the shared parameters in proportion to its rows.
+    known = coefficients.known[: n_groups * p].reshape(n_groups, p)
+    own_df = np.bincount(fit.labels, panel.units.lengths - panel.effects.per_unit(panel), n_groups) - known.sum(axis=1)
+    df = own_df * fit.df_resid / max(own_df.sum(), 1)
+    ssr = np.bincount(fit.labels, squares, n_groups)
+    n_clusters = np.bincount(fit.labels, panel.members.lengths, n_groups)
+
+    table = np.full((n_groups, 2), np.nan)
+    for g in np.flatnonzero(df > 0):
+        tested = p - n_instruments + np.flatnonzero(known[g, p - n_instruments :])
+        n_restrictions = len(tested) - n_endogenous + 1
+        if n_restrictions < 1:
+            table[g] = 0.0
+            continue
+        block_of = np.ix_(g * p + tested, g * p + tested)
+        estimates = coefficients.slopes[g, tested]
+        table[g, 0] = _wald(estimates, fit.bread[block_of] * ssr[g] / df[g]) / n_restrictions
+        if n_clusters[g] > len(tested):
+            covariance = clustered[block_of] * n_clusters[g] / (n_clusters[g] - 1)
+            table[g, 1] = _wald(estimates, covariance) / n_restrictions
+    return table
+
+
+def _wald(estimates: Floats, covariance: Floats) -> float:
+    errors = np.sqrt(np.diag(covariance).clip(0))
+    if not errors.all():
+        return np.inf
+    standardised = inverse_roots(covariance / errors / errors[:, None]) @ (estimates / errors)
+    return float(standardised @ standardised)

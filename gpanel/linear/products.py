@@ -1,0 +1,100 @@
+"""Per-unit cross-products, formed once, in a basis that keeps them well conditioned."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpanel._typing import Bools, Floats
+from gpanel.limits import MAX_CELLS, check_limit
+from gpanel.linear.basis import NEGLIGIBLE, Basis, find_basis
+from gpanel.linear.unit_sums import SparseSums
+from gpanel.panel import Columns, Panel
+from gpanel.panel.effects import Solver
+from gpanel.panel.panel import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """All that the estimators need of the rows, in the basis ``basis``.
+
+    Attributes
+    ----------
+    solver
+        Fits one time path through all units, if the model has time effects.
+    gram
+        Each unit's inner products of (x*, w*, y*), as (units, series, series).
+    period_sums
+        Their inner products with the period dummies, as (units, series, periods); sparse for absorbed effects.
+        Where all groups share the effects it holds only x*, since the basis has cleared w* and y* of them.
+    """
+
+    panel: Panel
+    basis: Basis
+    solver: Solver | None
+    gram: Floats
+    period_sums: Floats | SparseSums | None
+
+    @classmethod
+    def build(cls, panel: Panel) -> Products:
+        check_size(panel, len(panel.columns))
+        basis, solver = find_basis(panel)
+        n_summed = len(basis.columns) if panel.effects.group_specific else basis.columns.n_slopes
+        return cls(panel, basis, solver, *unit_products(panel, basis.apply, len(basis.columns), n_summed))
+
+    @cached_property
+    def reduced_form(self) -> Products:
+        """The same for the instruments."""
+        return Products.build(self.panel.reduced_form())
+
+    @property
+    def columns(self) -> Columns:
+        """The blocks of (x*, w*, y*), which lack any regressor that was dropped."""
+        return self.basis.columns
+
+    @property
+    def n_slopes(self) -> int:
+        return self.columns.n_slopes
+
+    @cached_property
+    def informative(self) -> Bools:
+        """Whether a unit's fit can depend on its group."""
+        panel = self.panel
+        if panel.effects.group_specific:
+            return panel.units.lengths > panel.effects.per_unit(panel)
+        x = self.columns.x
+        return np.trace(self.gram[:, x, x], axis1=1, axis2=2) > NEGLIGIBLE
+
+
+def check_size(panel: Panel, n_series: int) -> None:
+    """Refuse a panel whose per-unit products would not fit."""
+    periods = panel.n_periods if panel.effects.time and panel.absorbed is None else 0
+    check_limit(
+        panel.n_units * n_series * (n_series + periods),
+        MAX_CELLS,
+        "The size of the cross-products, units × columns × (columns + time effects),",
+        "Use fewer regressors or coarser periods.",
+    )
+
+
+def unit_products(
+    panel: Panel, series_of: Callable[[Panel], Floats], n_series: int, n_summed: int
+) -> tuple[Floats, Floats | SparseSums | None]:
+    """Each unit's Gram matrix of the series made for each block, and any period sums of the first ``n_summed``."""
+    grams = np.empty((panel.n_units, n_series, n_series))
+    dense = panel.effects.time and panel.absorbed is None
+    sums = np.empty((panel.n_units, n_summed, panel.n_periods)) if dense else None
+
+    def fill(block: Block) -> SparseSums | None:
+        part = block.panel
+        series = series_of(part)
+        grams[block.units] = part.units.gram(series, series)
+        if sums is not None:
+            sums[block.units] = part.unit_period_sums(series[:n_summed])
+        return SparseSums.of(part, series[:n_summed]) if panel.absorbed is not None and n_summed else None
+
+    sparse_sums = [each for each in panel.map_blocks(fill) if each is not None]
+    return grams, SparseSums.stack(sparse_sums) if sparse_sums else sums

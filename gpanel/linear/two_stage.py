@@ -1,0 +1,59 @@
+"""Two-stage least squares at given memberships, with a first stage for each group."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpanel._typing import Floats, Ints
+from gpanel.linalg import COLLINEAR
+from gpanel.linear.basis import NEGLIGIBLE
+from gpanel.linear.ols import LeastSquares, least_squares, solve_normal_equations
+from gpanel.linear.products import Products
+from gpanel.panel.panel import Block
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStage(LeastSquares):
+    """The regressors of the scores are the fitted values X̂ = Π'Z, and their residuals those of the actual X.
+
+    ``reduced_form`` is the regression of y on the interacted instruments Z, and ``first_stage`` is Π.
+    """
+
+    reduced_form: LeastSquares
+    first_stage: Floats
+
+    def partialled(self) -> Iterator[tuple[Block, Floats, Floats]]:
+        for block, instruments, series in _side_by_side(self.reduced_form, self):
+            yield block, self.first_stage.T @ instruments, series[-1] - self.solution @ series[:-1]
+
+    def entity_scores(self) -> Iterator[tuple[Block, Floats]]:
+        return ((block, block.panel.entities.sum(scores)) for block, scores in self.scores())
+
+
+def regress(products: Products, labels: Ints, n_groups: int) -> LeastSquares:
+    """The fit at these memberships: by two-stage least squares if the model has instruments, and else by OLS."""
+    ordinary = least_squares(products, labels, n_groups)
+    if products.panel.instruments is None:
+        return ordinary
+    reduced_form = least_squares(products.reduced_form, labels, n_groups)
+    cross = np.zeros((len(reduced_form.solution), len(ordinary.solution) + 1))  # Z'(X, y)
+    squares = np.zeros(len(ordinary.solution))
+    for _, instruments, series in _side_by_side(reduced_form, ordinary):
+        cross += instruments @ series.T
+        squares += np.einsum("jt,jt->j", series[:-1], series[:-1])
+    coefficients = reduced_form.inverse @ cross  # (Z'Z)⁻¹Z'(X, y)
+    floors = np.where(ordinary.inverse.any(axis=0), COLLINEAR * squares + NEGLIGIBLE, np.inf)
+    fit = solve_normal_equations(
+        products, labels, n_groups, cross.T @ coefficients, floors, ordinary.projections, ordinary.solvers
+    )
+    return TwoStage(**vars(fit), reduced_form=reduced_form, first_stage=coefficients[:, :-1])
+
+
+def _side_by_side(reduced_form: LeastSquares, structural: LeastSquares) -> Iterator[tuple[Block, Floats, Floats]]:
+    """Block by block: the interacted Z, and the interacted X with y last; all with the effects partialled out."""
+    rows = min(reduced_form.block_rows, structural.block_rows)
+    for block, other in zip(structural.panel.blocks(rows), reduced_form.panel.blocks(rows), strict=True):
+        yield block, reduced_form.interacted(other)[:-1], structural.interacted(block)

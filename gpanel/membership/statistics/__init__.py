@@ -1,0 +1,1 @@
+"""From a panel's rows to the statistic that tests each group for each unit."""

@@ -1,0 +1,51 @@
+"""Room in a unit's test for the bias of its own slope on a lagged outcome.
+
+With a coefficient β and T rows, that slope has the bias −(1 + 3β)/T (Kendall 1954) and the variance (1 − β²)/T.
+The squared bias is thus c² = (1 + 3β)² / (T·(1 − β²)) variances, and less where the other regressors move the
+outcome too. It comes from the lag's score alone, so it lies along V_i·e, with e the lag's unit vector:
+
+    V_i ← V_i + c²·V_i·e·e'·V_i / e'·V_i·e
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpanel._typing import Floats
+from gpanel.linear.basis import slope_basis
+from gpanel.membership.statistics.moments import FitToTest
+from gpanel.units.summaries import UnitSlopes
+
+# The formula has no bound as β nears 1. There the t statistic has Dickey and Fuller's mean, −1.5 or with a trend −2.2.
+_LARGEST_BIAS = 2.2
+_MOST_PERSISTENT = 0.999
+
+
+def with_lag_bias(units: UnitSlopes, fit: FitToTest) -> UnitSlopes:
+    if not fit.lagged_outcomes:
+        return units
+    panel = fit.panel
+    kept = np.flatnonzero(slope_basis(panel).kept[panel.columns.x]).tolist()
+    rows = panel.units.lengths / panel.members.lengths
+    for column in fit.lagged_outcomes:
+        if column in kept:
+            # The errors' autocorrelation can stand in for the lag's coefficient, so the larger counts.
+            beta = np.clip(max(fit.coefficients.slopes[:, column].max(), panel.rho), 0.0, _MOST_PERSISTENT)
+            squared_bias = np.minimum((1 + 3 * beta) ** 2 / (rows * (1 - beta**2)), _LARGEST_BIAS**2)
+            # A unit's entities share the bias, while their noise averages out.
+            units = _widened(units, kept.index(column), squared_bias * panel.members.lengths)
+    return units
+
+
+def _widened(units: UnitSlopes, slope: int, squared_bias: Floats) -> UnitSlopes:
+    """In the misfits' coordinates V_i is the identity, and the bias lies along (L_i')⁻¹e."""
+    direction = np.linalg.pinv(units.loadings)[:, slope]
+    length = np.linalg.norm(direction, axis=1, keepdims=True)
+    direction = direction / np.where(length > 0, length, 1.0)
+    removed = 1 - 1 / np.sqrt(1 + squared_bias)
+    shrink = np.eye(direction.shape[1]) - removed[:, None, None] * direction[:, :, None] * direction[:, None]
+    return replace(
+        units, loadings=shrink @ units.loadings, misfits=units.misfits @ shrink, whiten=shrink @ units.whiten
+    )

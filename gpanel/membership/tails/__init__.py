@@ -1,0 +1,1 @@
+"""From a statistic to its tail probability and critical value."""

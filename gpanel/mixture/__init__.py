@@ -1,0 +1,1 @@
+"""From the units' estimates or likelihoods to groups and probabilities. It knows no panel."""

@@ -1,0 +1,1 @@
+"""Each unit's own regression and its noise. It ends in the units' estimates, which the mixture takes."""

@@ -1,0 +1,105 @@
+"""One AR(1) coefficient for the panel's errors, by restricted maximum likelihood (REML).
+
+Residual autocorrelations are far too low in short, trending series, because the regression takes the trend out of
+them. REML is the likelihood of what the regression leaves, and has no such bias. With each entity's variance
+concentrated out, and P the Prais–Winsten transformation at ρ,
+
+    −2·ℓ(ρ) = Σ_entities [df·log SSR − 2·log|P|] + Σ_units log|Z'P'PZ|
+
+where Z holds the unit's x and entity effects, and SSR is that of its own regression on whitened data.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize
+
+from gpanel._typing import Floats
+from gpanel.linalg import inverse_cholesky
+from gpanel.linear.basis import NEGLIGIBLE
+from gpanel.panel import Panel, Segments
+from gpanel.units.common_part import CommonPart
+from gpanel.units.representatives import representatives
+
+RHO_BOUNDS = (-0.95, 0.99)
+
+_ENOUGH_ROWS = 40_000  # they give ρ to about ±0.005, and more would only cost time
+_LEAST_UNITS = 30  # so that no few long series decide
+_TINY = 1e-300  # rounding can take an SSR to 0
+_TOLERANCE = 1e-4  # on atanh(ρ)
+
+
+def reml_autocorrelation(common: CommonPart) -> float:
+    """0 where the units' own regressions leave nothing to estimate it from."""
+    likelihood = _RestrictedLikelihood(common)
+    if not likelihood.informative:
+        return 0.0
+    bounds = np.arctanh(RHO_BOUNDS)
+    best = optimize.minimize_scalar(
+        lambda z: likelihood.deviance(np.tanh(z)), bounds=bounds, method="bounded", options={"xatol": _TOLERANCE}
+    )
+    at_bound = np.abs(bounds - best.x) < 10 * _TOLERANCE
+    return RHO_BOUNDS[int(at_bound.argmax())] if at_bound.any() else float(np.tanh(best.x))
+
+
+class _RestrictedLikelihood:
+    """A whitened row is s·(v_t − c·v_{t−1}), where c and s depend only on ρ and on the distance between the two rows.
+
+    So each entity's products of v_t and v_{t−1} at each distance give its whitened Gram matrix for every ρ.
+    """
+
+    def __init__(self, common: CommonPart) -> None:
+        panel = representatives(common.products.panel, common.system.pooled_loss, _ENOUGH_ROWS, _LEAST_UNITS)
+        own = common.own_regression(panel)
+        entities = panel.entities
+        self.members = panel.members
+        self.n_effects = panel.effects.entity.count
+        # The unit's residuals and orthonormal regressors span the same as y and x, and are well conditioned.
+        self._gather(panel, np.vstack([panel.effects.entity.orthonormal(panel), own.orthonormal, own.residual]))
+        self.missing_directions = (np.eye(len(own.orthonormal)) - own.projector).transpose(1, 2, 0)
+        # A unit's slopes cost its entities degrees of freedom in proportion to their rows.
+        rows = entities.lengths - panel.effects.entity.ranks(panel)
+        df = rows * panel.members.spread(own.df / np.maximum(panel.members.sum(rows), 1))
+        has_noise = entities.dot(own.residual, own.residual) > NEGLIGIBLE * common.size * entities.lengths
+        self.usable = (df > 0) & has_noise
+        self.df = df[self.usable]
+        self.usable_units = panel.members.sum(self.usable * 1) > 0
+        self.informative = bool((self.df > 1).any())
+
+    def _gather(self, panel: Panel, series: Floats) -> None:
+        """Sum the products over cells, each of which is one entity's rows at one distance; 0 for its first row."""
+        distance = np.diff(panel.period, prepend=0)
+        distance[panel.entities.starts] = 0
+        key = panel.entities.codes() * panel.n_periods + distance
+        order = np.argsort(key, kind="stable")
+        cells = Segments.from_codes(key[order])
+        pairs = np.vstack([series, np.roll(series, 1, axis=1)]).take(order, axis=1)
+        products = cells.gram(pairs, pairs).transpose(1, 2, 0)
+        now = slice(0, len(series))
+        before = slice(len(series), None)
+        self.products = np.array(
+            [products[now, now], products[now, before] + products[before, now], products[before, before]]
+        )
+        entity, self.distance = np.divmod(key[order[cells.starts]], panel.n_periods)
+        self.cell_rows = cells.lengths
+        self.entities = Segments.from_codes(entity)
+
+    def deviance(self, rho: float) -> float:
+        """−2·ℓ(ρ), up to a constant. Arrays have the entities or units last."""
+        carry = np.where(self.distance > 0, rho**self.distance, 0.0)
+        squared_scale = (1 - rho**2) / (1 - carry**2)
+        weights = squared_scale * np.array([np.ones_like(carry), -carry, carry**2])
+        gram = self.entities.sum(np.einsum("kabc,kc->abc", self.products, weights))
+        by_entity = -self.entities.sum(self.cell_rows * np.log(squared_scale))  # −2·log|P|
+        for _ in range(self.n_effects):
+            pivot = np.where(gram[0, 0] > 0, gram[0, 0], 1.0)  # an entity with few rows lacks some effects
+            by_entity += np.log(pivot)
+            gram = gram[1:, 1:] - gram[1:, :1] * gram[:1, 1:] / pivot
+
+        by_unit = self.members.sum(gram)
+        root = inverse_cholesky(by_unit[:-1, :-1] + self.missing_directions)
+        slopes = np.einsum("kai,ki->ai", root, np.einsum("kbi,bi->ki", root, by_unit[:-1, -1]))
+        to_residual = self.members.spread(np.vstack([-slopes, np.ones(slopes.shape[1])]))
+        ssr = np.einsum("ai,ai->i", np.einsum("abi,bi->ai", gram, to_residual), to_residual)
+        log_determinants = -2 * np.log(np.einsum("aai->ai", root)[:, self.usable_units]).sum()
+        return float(self.df @ np.log(ssr[self.usable].clip(_TINY)) + by_entity[self.usable].sum() + log_determinants)

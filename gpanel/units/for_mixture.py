@@ -1,0 +1,133 @@
+"""From the whitened, weighted cross-products to what the mixture sees. This is the only step that reads rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpanel._typing import Floats
+from gpanel.limits import MAX_MIXTURE_LEVELS, check_limit, chunks
+from gpanel.linalg import principal_axes
+from gpanel.linear.products import Products
+from gpanel.linear.unit_sums import check_dense
+from gpanel.mixture.likelihood import Observations
+from gpanel.panel import Panel
+from gpanel.panel.panel import Block
+from gpanel.units.common_part import CommonPart
+from gpanel.units.leverage import noise_share
+from gpanel.units.regression import OwnRegression
+from gpanel.units.summaries import NoiseModel, Persistence, UnitSlopes, persistence_of, summarise
+
+_WEAK = 0.5  # the units' own regressions keep less than this share of the information on a weak direction of γ
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureData:
+    """The observations, and the way back to the user's units and coefficients.
+
+    Attributes
+    ----------
+    noise
+        What their variances assume.
+    axes
+        The direction in ``common.value`` of each entry of the mixture's γ, as rows; the weakest first.
+    n_weak
+        How many of those the units' own regressions say little about.
+    within_scores
+        Each observation's share of the gradient of −½·γ'Jγ at the truth, on all of ``common.value``. It includes
+        what the unit does to γ̂ through the estimated weights.
+    dispersion
+        How far those scores vary beyond the working model, at least 1. J is divided by it.
+    """
+
+    observations: Observations
+    units: UnitSlopes
+    common: CommonPart
+    noise: NoiseModel
+    axes: Floats
+    n_weak: int
+    within_scores: Floats
+    dispersion: float
+
+    @cached_property
+    def for_search(self) -> Observations:
+        """With only the weak directions of γ free."""
+        return self.observations.with_common(self.n_weak)
+
+
+def mixture_data(products: Products, unit_weights: Floats | None, serial: bool = True) -> MixtureData:
+    """``unit_weights`` are the estimated weights 1/σ̂_i² that ``products`` carry; None if they count as known."""
+    panel = products.panel
+    if panel.absorbed is not None:
+        check_dense((panel.n_units, products.n_slopes, panel.n_absorbed), "the mixture")
+        remedy = "Use weighting='gls', and membership_cs() after it."
+        check_limit(panel.n_absorbed, MAX_MIXTURE_LEVELS, "For the mixture, the number of absorbed levels", remedy)
+    common = CommonPart.estimate(products)
+    basis = products.basis
+    noise = NoiseModel.automatic(panel, persistence_of(common) if serial else Persistence())
+    scores = np.empty((panel.n_units, len(common.value)))
+    coupling = np.empty((panel.n_units, products.n_slopes, len(common.value)))  # Q'Z
+    residual_df = np.empty(panel.n_units)
+
+    def regress(block: Block) -> tuple[OwnRegression, Floats]:
+        part = block.panel
+        x, w, gap = common.series(part)
+        own = OwnRegression(part, basis.scaled_slopes(x), gap, common.size)
+        on_common = _common_products(common, part, w, np.vstack([own.orthonormal, own.residual]))
+        coupling[block.units] = on_common[:, :-1]
+        scores[block.units] = on_common[:, -1]
+        residual_df[block.units] = np.where(own.noisy, own.df, 0)
+        return own, gap[None]
+
+    units = summarise(panel, basis, regress, noise)
+    if panel.absorbed is not None:
+        units = units.with_precision(noise_share(coupling[..., products.columns.n_common :], units.rank))
+
+    if unit_weights is not None:
+        scores *= _through_weights(unit_weights, residual_df)[:, None]
+
+    # Z is orthonormal, so the own regressions' information on γ is I − Z'QQ'Z.
+    taken, axes = principal_axes(coupling.reshape(units.misfits.size, -1))
+    n_shared = products.columns.n_common + (0 if products.solver is None else products.solver.rank)
+    total_information = n_shared - taken.sum()
+    dispersion = max(float(np.vdot(scores, scores) / total_information), 1.0) if total_information > _WEAK else 1.0
+    scores /= dispersion
+    exposure = _exposure(coupling, units.whiten, axes)
+    information = (1 - taken).clip(0) / dispersion
+    observations = Observations(units.loadings, units.misfits[:, 0], units.df, units.rank * 1.0, exposure, information)
+    return MixtureData(observations, units, common, noise, axes, int((taken > _WEAK).sum()), scores, dispersion)
+
+
+def _through_weights(weights: Floats, df: Floats) -> Floats:
+    """By how much each unit's influence on γ̂ exceeds its score, because the weights are estimated.
+
+    They come from the residuals of an unweighted first estimate γ₀, so they favour the units that agree with it.
+    As in Windmeijer's (2005) correction of two-step GMM, γ̂ then keeps a share κ of the error in γ₀:
+
+        γ̂ − γ = J⁻¹·Σ s_i + κ·(γ₀ − γ),    κ = Σ 2·w_i / Σ ν_i·w_i
+
+    for a unit's weight w_i, score s_i and residual degrees of freedom ν_i. If units differ in their noise but
+    little in their design, γ₀ − γ = J⁻¹·Σ s_i·w̄/w_i, with w̄ = Σ ν_i·w_i / Σ ν_i. So s_i counts 1 + κ·w̄/w_i times.
+    """
+    return np.asarray(1 + 2 * weights[df > 0].sum() / df.sum() / weights)
+
+
+def _exposure(coupling: Floats, whiten: Floats, axes: Floats) -> Floats:
+    """F = whiten·coupling·axes'. It is as large as the panel, and so overwrites ``coupling``, which is no smaller."""
+    n_units, p, width = coupling.shape
+    exposure = coupling.reshape(-1)[: n_units * p * len(axes)].reshape(n_units, p, len(axes))
+    for units in chunks(n_units, p * width):
+        exposure[units] = np.tensordot(whiten[units] @ coupling[units], axes.T, 1)
+    return exposure
+
+
+def _common_products(common: CommonPart, part: Panel, w: Floats, series: Floats) -> Floats:
+    """Each unit's inner products of ``series`` with the orthonormal regressors Z of γ, as (units, series, γ)."""
+    products = part.units.gram(series, w) @ common.system.common_root
+    solver = common.products.solver
+    if solver is None:
+        return products
+    sums = part.unit_period_sums(series)
+    return np.concatenate([products, solver.whiten(sums)], axis=2)

@@ -1,0 +1,109 @@
+"""The shortcuts that only large or regular panels take give what the general code gives."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from panels import assert_same, make_panel, model
+
+from gpanel import limits, linalg
+from gpanel.grouping.kmeans import boundary, driver, links
+from gpanel.linear import slope_system
+from gpanel.mixture import search as mixture_search
+from gpanel.panel import Layout
+from gpanel.simulation import Design
+
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
+TWO_WAY = "y ~ x1 + x2 + EntityEffects + TimeEffects"
+WIDE = Design(n_units=6_500, n_periods=12, sigma=0.06, rho=0.25, entity_effects=True, time_effects=True, common=True)
+
+
+@pytest.mark.parametrize("fit", [{}, {"weighting": "gls"}, {"method": "mixture"}], ids=str)
+@pytest.mark.parametrize(
+    "effects", ["EntityEffects + TimeEffects", "TimeEffects", "0 + TimeEffects", "EntityTrends + TimeEffects"]
+)
+@pytest.mark.parametrize("long_series", [200, 0])
+def test_one_entity_stands_for_a_balanced_panel(monkeypatch, long_series, effects, fit):
+    monkeypatch.setattr("gpanel.panel.effects._LONG_SERIES", long_series)
+    data = make_panel(0, n_units=30, n_periods=20, nested=True)
+    data = data.assign(weight=1 + data["id"] % 3, y=data["y"].mask(data["t"] == 7))
+    options = {"unit": "unit", "common": "w", "weights": "weight"}
+    quick = model(data, f"y ~ x1 + x2 + {effects}", **options).fit(**fit)
+    quick.bse, quick.membership_cs()
+    assert quick._state.panel.prototype is not None
+    monkeypatch.setattr(Layout, "prototype", None)
+    general = model(data, f"y ~ x1 + x2 + {effects}", **options).fit(**fit)
+    assert_same(quick, general, rtol=1e-5)
+    assert_allclose(quick.time_effects, general.time_effects, atol=1e-6)
+
+
+@pytest.mark.parametrize("fit", [{}, {"method": "mixture"}, {"method": "classo", "penalty": 0.5}], ids=str)
+def test_deferred_time_effects_and_small_chunks_change_nothing(monkeypatch, fit):
+    data = make_panel(1, n_units=30, n_periods=15, drop=0.1)
+    expected = model(data, TWO_WAY, common="w").fit(**fit)
+    monkeypatch.setattr(slope_system, "_SMALL_COUPLING", 0)
+    monkeypatch.setattr(limits, "_CHUNK_NUMBERS", 1)
+    monkeypatch.setattr(limits, "_LEAST_CHUNK", 7)
+    assert_same(model(data, TWO_WAY, common="w").fit(**fit), expected, rtol=1e-5)
+
+
+def test_roots_across_many_matrices_are_those_of_lapack():
+    factors = np.random.default_rng(0).normal(size=(100, 3, 5))
+    factors[:10, 2] = factors[:10, 0]
+    factors[10:15] = 0
+    grams = factors @ factors.transpose(0, 2, 1)
+    roots = linalg.inverse_roots(grams)
+    assert_allclose(roots.transpose(0, 2, 1) @ roots, np.linalg.pinv(grams, 1e-11, hermitian=True), atol=1e-9)
+    values, vectors = np.linalg.eigh(grams)
+    roots = linalg.floored_inverse_roots(grams, np.full(100, 0.5))
+    expected = vectors / np.maximum(values, 0.5)[:, None] @ vectors.transpose(0, 2, 1)
+    assert_allclose(roots.transpose(0, 2, 1) @ roots, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("most_refitted", [1_000, 0])
+def test_very_many_units_reach_the_optimum_of_the_full_search(monkeypatch, most_refitted):
+    monkeypatch.setattr(boundary, "_MOST_REFITTED", most_refitted)
+    ours = WIDE.model(WIDE.simulate(0).data)
+    res = ours.fit()
+    assert res.converged
+    assert res.reassign().membership.equals(res.membership)
+    monkeypatch.setattr(driver, "_MANY_UNITS", 10**9)
+    assert res.ssr == pytest.approx(ours.fit().ssr, rel=1e-6)
+
+
+def test_the_mixture_on_a_sample_first_reaches_the_same_maximum(monkeypatch):
+    ours = WIDE.model(WIDE.simulate(1).data)
+    res = ours.fit(method="mixture")
+    monkeypatch.setattr(mixture_search, "_SAMPLE_UNITS", 10**9)
+    assert_allclose(res.params, ours.fit(method="mixture").params, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["kmeans", "mixture"])
+@pytest.mark.filterwarnings("ignore:The criterion chose", "ignore:Group .* of the mixture coincides")
+def test_selection_on_very_many_units_is_that_of_full_searches(method):
+    design = replace(WIDE, slopes=[[0.0], [1.0], [2.0]], n_periods=30, common=False)
+    ours = design.model(design.simulate(2).data)
+    selection = ours.select_n_groups(range(1, 6), method=method)
+    in_full = pd.concat([ours.select_n_groups([count], method=method).table for count in range(1, 6)])
+    assert selection.n_groups == in_full[selection.criterion].idxmin()
+    assert_allclose(selection.table.iloc[:, 0], in_full.iloc[:, 0], rtol=1e-3)
+    assert selection.table.iloc[selection.n_groups - 1, 0] == in_full.iloc[selection.n_groups - 1, 0]
+
+
+def test_the_mixtures_set_is_the_same_from_its_own_summaries_and_from_the_rows():
+    res = model(make_panel(2, n_units=30, n_periods=20, drop=0.1), TWO_WAY, common="w").fit(method="mixture")
+    state = res._state
+    forgotten = replace(state, fit=replace(state.fit, mixture=replace(state.fit.mixture, measured=None)))
+    assert_allclose(res.model._results(forgotten).membership_cs().statistics, res.membership_cs().statistics, rtol=1e-8)
+
+
+def test_group_paths_by_classes_of_periods(monkeypatch):
+    data = make_panel(3, n_units=24, n_periods=10, paths=True).query("t > id % 4")
+    ours = model(data, "y ~ x1 + EntityEffects + GroupTimeEffects")
+    expected = ours.fit()
+    monkeypatch.setattr(links, "_MOST_PRODUCTS", 0)
+    assert ours.fit().ssr == pytest.approx(expected.ssr, rel=1e-10)
+    assert expected.reassign().membership.equals(expected.membership)

@@ -1,0 +1,274 @@
+"""The mixture: its likelihood against SciPy's, its invariances, and its results where the answer is known."""
+
+import io
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from panels import SLOPES, assert_same, make_panel, model, truth
+from scipy import optimize, special, stats
+from statsmodels.tools.numdiff import approx_fprime
+
+import gpanel
+from gpanel import DataError, IdentificationWarning, InferenceWarning, OptionError, datasets
+from gpanel.mixture.derivatives import Derivatives
+from gpanel.mixture.likelihood import PRIOR_UNITS, Likelihood, Observations, Parameters
+from gpanel.mixture.search import Search
+from gpanel.simulation import MIXTURE, RECOMMENDED, Design, Placebo, coverage_study
+
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
+TWO_WAY = "y ~ x1 + x2 + EntityEffects + TimeEffects"
+
+
+def small_problem(seed, n_units=30, n_common=0, spread=0.3):
+    rng = np.random.default_rng(seed)
+    loadings = rng.uniform(1, 5, (n_units, 1, 1)) * (np.eye(2) + 0.3 * rng.normal(size=(n_units, 2, 2)))
+    slopes = SLOPES[np.arange(n_units) % 2] + spread * rng.normal(size=(n_units, 2))
+    position = (loadings @ slopes[..., None])[..., 0] + rng.normal(size=(n_units, 2))
+    exposure = rng.normal(size=(n_units, 2, n_common))
+    df = rng.uniform(5, 30, n_units)
+    return Observations(loadings, position, df, np.full(n_units, 2.0), exposure, rng.uniform(1, 3, n_common))
+
+
+def scipy_objective(data, at):
+    """From b_i and V_i themselves. The standardised slopes L·b have the density of b over |L|."""
+    total = PRIOR_UNITS * (at.log_shares + np.log(len(at.logits))).sum() - data.information @ at.common**2 / 2
+    for loadings, position, df, exposure in zip(data.loadings, data.position, data.df, data.exposure, strict=True):
+        own = np.linalg.solve(loadings, position - exposure @ at.common)
+        shape = np.linalg.inv(loadings.T @ loadings) + np.diag(at.spread)
+        densities = stats.multivariate_t.logpdf(own - at.centres, shape=shape, df=df)
+        total += special.logsumexp(at.log_shares + densities) - np.linalg.slogdet(loadings)[1]
+    return total
+
+
+POINT = Parameters(SLOPES[:3], np.array([0.1, -0.3, 0.5]), np.array([0.05, 0.2]), np.array([0.3, -0.2]))
+
+
+def test_the_likelihood_is_scipys():
+    data = small_problem(0, n_common=2)
+    assert Likelihood(data, POINT).objective == pytest.approx(scipy_objective(data, POINT), rel=1e-10)
+
+
+def test_a_singular_unit_counts_for_what_it_knows():
+    known = Observations(
+        np.array([[[3.0, 0], [0, 0]]]),
+        np.array([[1.2, 0]]),
+        np.array([7.0]),
+        np.ones(1),
+        np.zeros((1, 2, 0)),
+        np.zeros(0),
+    )
+    at = replace(POINT, common=np.zeros(0))
+    densities = stats.t.pdf(1.2, 7, 3 * at.centres[:, 0], np.sqrt(1 + 9 * at.spread[0]))
+    assert Likelihood(known, at).log_likelihood == pytest.approx(np.log(np.exp(at.log_shares) @ densities))
+
+
+def test_the_derivatives_are_numerical_ones():
+    data = small_problem(1, n_common=2)
+    derivatives = Derivatives(Likelihood(data, POINT))
+    gradient, information = derivatives.gradient, derivatives.information
+
+    def at(vector):
+        return Likelihood(data, POINT.with_vector(vector))
+
+    assert_allclose(gradient, approx_fprime(POINT.vector, lambda v: at(v).objective, centered=True).ravel(), atol=1e-5)
+    assert_allclose(
+        -information, approx_fprime(POINT.vector, lambda v: Derivatives(at(v)).gradient, centered=True), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("with_spread", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_optimum_is_that_of_a_general_optimiser(seed, with_spread):
+    data = small_problem(seed, n_units=20, n_common=1)
+    ours = Search(data, 2, 32, 100, np.random.default_rng(0)).optima()[with_spread][0]
+    bounds = [(None, None)] * 4 + [(0, 0), (None, None)] + [(0, 9 * with_spread)] * 2 + [(None, None)]
+    rng = np.random.default_rng(1)
+    runs = [
+        optimize.minimize(
+            lambda v: -Likelihood(data, ours.at.with_vector(v)).objective,
+            np.concatenate([rng.normal(size=4), np.zeros(5)]),
+            bounds=bounds,
+            options={"ftol": 1e-14, "gtol": 1e-7},
+        )
+        for _ in range(5)
+    ]
+    best = ours.at.with_vector(min(runs, key=lambda run: run.fun).x)
+    assert ours.converged
+    assert ours.objective == pytest.approx(scipy_objective(data, best), abs=1e-6)
+    assert_allclose(np.sort(ours.at.centres, axis=0), np.sort(best.centres, axis=0), atol=1e-3)
+
+
+@pytest.mark.parametrize("terms", ["EntityEffects + TimeEffects", "1", "TimeEffects", "0 + TimeEffects"])
+@pytest.mark.parametrize("common", ["w", "w + 1"])
+def test_distant_groups_give_what_gls_gives_at_the_true_groups(terms, common):
+    data = make_panel(0, n_units=90, n_periods=30, drop=0.1, nested=True).eval("y = y + 5\nw = w + 3")
+    ours = model(data, f"y ~ x1 + x2 + {terms}", common=common, unit="unit", weights="weight")
+    res = ours.fit(method="mixture")
+    known = ours.fit(membership=truth(data, "unit"), weighting="gls", clusters="unit")
+    assert list(res.membership) == list(known.membership)
+    assert (res.membership_probabilities.max(axis=1) > 0.99).all()
+    slopes = [name for name in res.params.index if not name.startswith("Intercept")]
+    assert ((res.params - known.params).abs() / known.bse)[slopes].max() < 2
+    assert 0.9 < (res.bse / known.bse)[slopes].median() < 1.5
+    assert res.ssr == pytest.approx(known.ssr, rel=0.03)
+    assert_allclose(res.predict(data), res.fittedvalues, atol=1e-9)
+    assert (res.membership_cs().cardinality == 1).mean() > 0.9
+
+
+def test_order_names_and_scales_change_nothing():
+    data = make_panel(3, n_units=30, n_periods=20, noise=1.5, drop=0.1)
+    res = model(data, TWO_WAY, common="w").fit(method="mixture")
+    assert res.membership_probabilities.max(axis=1).min() < 0.99
+    assert_same(model(data.sample(frac=1, random_state=0), TWO_WAY, common="w").fit(method="mixture"), res, rtol=1e-12)
+    renamed = model(data.assign(id=29 - data["id"]), TWO_WAY, common="w").fit(method="mixture")
+    assert_allclose(renamed.bse, res.bse, rtol=1e-5)
+    scaled = data.assign(x1=data["x1"] * 1e6, x2=data["x2"] * 1e-6 + 1, y=data["y"] * 100)
+    other = model(scaled, TWO_WAY, common="w").fit(method="mixture")
+    assert_allclose(other.tvalues, res.tvalues, rtol=1e-5)
+    assert_allclose(other.membership_cs().pvalues, res.membership_cs().pvalues, rtol=1e-4)
+
+
+def test_a_common_term_that_no_unit_can_estimate_alone():
+    data = make_panel(0, n_units=90, n_periods=20)
+    data["z"] = np.random.default_rng(4).normal(size=90)[data["id"]]
+    res = model(data.assign(y=data["y"] + 2 * data["z"]), "y ~ x1 + x2", common="z + w").fit(method="mixture")
+    assert abs(res.params["z"] - 2) < 3 * res.bse["z"] < 0.15
+
+
+def test_units_with_singular_regressions():
+    data = make_panel(0, n_units=45, n_periods=20, noise=0.0)
+    slopes = SLOPES[data["group"] - 1]
+    constant = data["id"] < 15
+    data["y"] += np.random.default_rng(2).normal(size=len(data)) * 0.4 - constant * slopes[:, 1] * data["x2"]
+    data["x2"] = data["x2"].mask(constant, 0.0)
+    res = model(data.query("id != 44 or t == 1")).fit(method="mixture")
+    assert list(res.membership[:44]) == list(truth(data)[:44])
+    assert_allclose(res.group_params, SLOPES[:3], atol=0.1)
+    assert res.unit_params["x2"][:15].isna().all()
+    assert_allclose(res.membership_probabilities.iloc[44], 1 / 3, atol=0.05)
+    with pytest.warns(IdentificationWarning, match="1 unit: 44"):
+        assert res.membership_cs().sets[44] == (1, 2, 3)
+
+
+@pytest.mark.parametrize(("slopes", "spread"), [(SLOPES[:3], 0.0), (SLOPES[:1], 0.0), (SLOPES[:1], 0.5)])
+def test_the_number_of_groups_and_the_spread(slopes, spread):
+    noise = Placebo(datasets.munnell(), "np.log(GSP)", entity="STATE", time="YR", slopes=slopes, spread=spread)
+    selection = noise.model(noise.simulate(0).data).select_n_groups(range(1, 6), method="mixture")
+    assert selection.n_groups == len(slopes)
+    assert_allclose(selection.best.spread, spread, rtol=0.35)
+    table = selection.table
+    assert_allclose(table["bic"], -2 * table["loglik"] + (3 * table.index - 1 + 2 * table["spread"]) * np.log(48))
+    assert ("without forming groups" in " ".join(selection.best.summary().notes)) == (spread > 0)
+    assert "BIC of the mixture" in str(selection.summary()).replace("\n    ", " ")
+
+
+def test_the_error_in_the_time_effects_enters():
+    def median_error(share):
+        design = Placebo(datasets.munnell(), "np.log(GSP)", entity="STATE", time="YR", calendar_share=share)
+        return design.model(design.simulate(0).data).fit(method="mixture").group_bse["x1"].median()
+
+    assert median_error(0.99) > 4 * median_error(0.0)
+
+
+def test_a_common_coefficient_allows_for_weights_estimated_from_few_periods():
+    """Taken as known, weights from five residuals each would give the t statistic a variance of 1.6."""
+    design = Design(n_units=60, n_periods=8, slopes=[[0.5, 0.5]], noise="equal", entity_effects=True, common=True)
+    true = pd.Series(design.common_params)
+    t_values = []
+    for seed in range(120):
+        res = design.model(design.simulate(seed).data).fit(method="mixture")
+        t_values.append((res.params[true.index] - true) / res.bse[true.index])
+    assert 0.6 < np.mean(np.square(t_values)) < 1.35
+
+
+def test_the_set_on_real_noise_is_valid_and_sharp():
+    design = Placebo(datasets.munnell(), "np.log(GSP)", entity="STATE", time="YR")
+    table = coverage_study(design, {"mixture": MIXTURE, "weighted": RECOMMENDED}, n_draws=20).table
+    assert table.loc["mixture", "coverage"] >= 0.9
+    assert table.loc["mixture", "cardinality"] < 1.2 < 2.5 < table.loc["weighted", "cardinality"]
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        Design(n_periods=30, entities_per_unit=8, shared_noise=0.3, shared_regressors=0.7, entity_effects=True),
+        Design(spread=0.06),
+    ],
+    ids=["shared shocks", "spread"],
+)
+def test_the_set_covers_where_the_weighted_one_fails(design):
+    table = coverage_study(design, {"mixture": MIXTURE, "weighted": RECOMMENDED}, n_draws=30).table
+    assert table.loc["weighted", "coverage"] < 0.7
+    assert table.loc["mixture", "coverage"] > 0.85
+
+
+@pytest.mark.parametrize("options", [{"method": "mixture"}, {"weighting": "inverse-variance"}], ids=str)
+@pytest.mark.filterwarnings("ignore::gpanel.IdentificationWarning")  # there are no three groups to find
+def test_the_nearest_group_under_continuous_slopes(options):
+    design = Design(slopes=[[0.5, 0.5]] * 3, spread=0.4, entity_effects=True, regressor_rho=0.3, n_periods=120)
+    covered = []
+    sizes = []
+    for seed in range(20):
+        panel = design.simulate(seed)
+        res = design.model(panel.data).fit(**options)
+        distances = ((panel.unit_params.to_numpy()[:, None] - res.group_params.to_numpy()) ** 2).sum(axis=2)
+        cs = res.membership_cs(variance="adjusted", target="nearest")
+        covered.append(cs.covers(pd.Series(distances.argmin(axis=1) + 1)))
+        sizes.append(cs.cardinality.mean())
+    assert np.mean(covered) >= 0.9
+    assert np.mean(sizes) < 2.2
+    assert "nearest group" in " ".join(cs.summary().notes)
+
+
+@pytest.mark.parametrize("options", [{"method": "mixture"}, {"weighting": "gls"}], ids=str)
+def test_saving(options):
+    data = make_panel(0, n_periods=20, drop=0.1, nested=True)
+    res = model(data, TWO_WAY, None, common="w", unit="unit").fit(**options)
+    res.save(file := io.BytesIO())
+    again = gpanel.load(file)
+    assert_same(again, res, rtol=1e-12)
+    for text in (
+        lambda r: r.summary(),
+        lambda r: r.diagnostics(),
+        lambda r: r.membership_probabilities,
+        lambda r: r.spread,
+    ):
+        assert str(text(again)) == str(text(res))
+
+
+def test_a_variance_that_ignores_the_spread_warns():
+    design = Design(spread=0.06)
+    res = design.model(design.simulate(0).data).fit(method="mixture")
+    with pytest.warns(InferenceWarning) as caught:
+        res.membership_cs(variance="hac")
+    assert any("slopes vary within the groups" in str(each.message) for each in caught)
+
+
+def test_the_bootstrap_of_a_mixture():
+    ours = model(make_panel(0, n_units=45, n_periods=20))
+    ratio = ours.fit(method="mixture", cov_type="bootstrap", n_boot=30).bse / ours.fit(method="mixture").bse
+    assert 0.6 < ratio.median() < 1.3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cov_type": "robust"}, "does not go with method='mixture'"),
+        ({"clusters": "region"}, "clusters= belongs to"),
+        ({"weighting": "inverse-variance"}, "implies weighting='gls'"),
+        ({"bias_correction": "jackknife"}, "jackknife"),
+        ({"membership": {}}, "only one"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(OptionError, match=message):
+        model(make_panel()).fit(method="mixture", **options)
+
+
+def test_units_that_are_too_short_are_refused():
+    with pytest.raises(DataError, match="more rows"):
+        model(make_panel(n_periods=3)).fit(method="mixture")
