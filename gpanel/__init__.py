@@ -20,12 +20,13 @@ from gpanel.exceptions import (
 
 if TYPE_CHECKING:
     from gpanel import datasets, simulation
+    from gpanel.base.results import load
     from gpanel.diagnostics.findings import HomogeneityTest
     from gpanel.diagnostics.report import Diagnostics
     from gpanel.membership.comparison import compare_sets
     from gpanel.membership.result import MembershipConfidenceSet
     from gpanel.model import GroupedPanelOLS
-    from gpanel.results import GroupedPanelResults, load
+    from gpanel.results import GroupedPanelResults
     from gpanel.selection import GroupSelection
 
 __all__ = [
@@ -61,7 +62,7 @@ _HOMES = {
     "HomogeneityTest": "diagnostics.findings",
     "MembershipConfidenceSet": "membership.result",
     "compare_sets": "membership.comparison",
-    "load": "results",
+    "load": "base.results",
 }
 
 

@@ -8,6 +8,7 @@ from gpanel._typing import Bools, Floats
 
 # A column is collinear when the columns before it leave less than this share of its sum of squares.
 COLLINEAR = 1e-11
+TINY = 1e-300  # keeps 0/0 at 0, and the logarithm of an exact fit finite
 
 _SQUARED_ROUNDING = 1e-24  # what rounding can leave of a sum of squares of about 1
 _REGULAR = 1e-8  # a ratio of eigenvalues that is safely above COLLINEAR
@@ -144,3 +145,8 @@ def gram_axes(gram: Floats) -> tuple[Floats, Floats]:
     """The same from the matrix's Gram matrix."""
     values, vectors = np.linalg.eigh(gram)
     return values[values > _NO_SHARE][::-1], vectors.T[values > _NO_SHARE][::-1]
+
+
+def diagonal_blocks(matrix: Floats, count: int) -> Floats:
+    size = len(matrix) // count
+    return np.asarray(matrix.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)])

@@ -2,37 +2,24 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Mapping
-from types import SimpleNamespace
 from typing import Any, Literal
 
-import numpy as np
-
-from gpanel._typing import Floats
+from gpanel.base.model import PanelModel
 from gpanel.diagnostics.findings import HomogeneityTest, homogeneity_test, warn_of_invented_groups
+from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import OptionError
-from gpanel.fitting.checks import check_model
 from gpanel.fitting.evaluation import evaluate
-from gpanel.fitting.fit_options import FitKeywords, group_count, read_fit_options
+from gpanel.fitting.fit_options import FitKeywords, read_fit_options
 from gpanel.fitting.fitter import Fitter
 from gpanel.fitting.group_number import select
-from gpanel.fitting.model_data import ModelData, require_data
-from gpanel.fitting.state import FittedState
-from gpanel.intake.absorbing import split_absorbed
-from gpanel.intake.arrays import from_arrays
-from gpanel.intake.frames import InputTable, take_subset
-from gpanel.intake.metadata import ModelMetadata
-from gpanel.intake.parsing import parse_formula
-from gpanel.intake.sample import ModelArguments, build_sample
-from gpanel.intake.scope import caller_namespace
-from gpanel.options import choice, flag, strict_keywords
-from gpanel.panel import Effects
-from gpanel.results import GroupedPanelResults, rebuild_models_with
+from gpanel.fitting.model_data import require_data
+from gpanel.options import choice, strict_keywords
+from gpanel.results import GroupedPanelResults
 from gpanel.selection import GroupSelection
 
 
-class GroupedPanelOLS:
+class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
     """A linear panel model in which each unit takes the coefficients of one of ``n_groups`` latent groups.
 
     Most users build it with :meth:`from_formula`. This constructor takes arrays and adds no constant.
@@ -65,126 +52,7 @@ class GroupedPanelOLS:
     (2, 2)
     """
 
-    n_groups: int | None
-    _metadata: ModelMetadata
-    _data: ModelData | None
-
-    @strict_keywords
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        n_groups: int | None = None,
-        *,
-        exog_common: Any = None,
-        entity_effects: bool = False,
-        time_effects: bool = False,
-        group_time_effects: bool = False,
-        entity: Any = None,
-        time: Any = None,
-        unit: Any = None,
-        weights: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
-        drop_singletons: bool = False,
-    ) -> None:
-        effects = Effects.of(
-            entity=flag("entity_effects", entity_effects),
-            time=flag("time_effects", time_effects),
-            group_time=flag("group_time_effects", group_time_effects),
-        )
-        source, terms, names = from_arrays(endog, exog, exog_common, effects)
-        self._read(
-            source,
-            ModelArguments(terms, None, {}, entity, time, unit, weights, missing, drop_singletons, names),
-            n_groups,
-        )
-
-    @classmethod
-    @strict_keywords
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        n_groups: int | None = None,
-        *,
-        entity: Any = None,
-        time: Any = None,
-        unit: Any = None,
-        common: str | None = None,
-        absorb: str | None = None,
-        subset: Any = None,
-        weights: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
-        drop_singletons: bool = False,
-        eval_env: int | Mapping[str, Any] = 0,
-    ) -> GroupedPanelOLS:
-        """Build the model from a patsy formula.
-
-        Parameters
-        ----------
-        formula : str
-            Its terms have group-specific coefficients. ``EntityEffects``, ``TimeEffects`` and
-            ``GroupTimeEffects`` add effects. ``EntityTrends`` gives each entity a linear trend, and
-            ``CommonFactors`` its own response to shared shocks. ``lag(x, k)`` and ``diff(x, k)`` work within an
-            entity, on the calendar. Left of ``~``, arithmetic is computed. ``[x ~ z1 + z2]`` adds an endogenous
-            ``x`` with its instruments.
-        data : DataFrame
-            One row for each entity and period, in any order. A polars or Arrow table or linearmodels'
-            ``PanelData`` also serves. It is never changed.
-        n_groups : int, optional
-            The number of groups. If None, :meth:`fit` selects it.
-        entity, time : str, optional
-            The columns or index levels that identify a time series and a period. By default, a
-            two-level (entity, time) index.
-        unit : str, optional
-            What belongs to a group, if it holds several entities: the state of each county.
-        common : str, optional
-            Terms whose coefficient all groups share, whether or not the formula lists them too.
-            ``"1"`` makes the intercept common.
-        absorb : str, optional
-            Categorical effects that all groups share, such as ``"industry + region:year"``. Columns after a ``|`` in
-            the formula mean the same.
-        subset : boolean mask or index labels, optional
-            Use only ``data.loc[subset]``, as statsmodels does. Lags do not reach the other rows.
-        weights : str, optional
-            Observation weights, proportional to the inverse of the error variance.
-        missing : {"drop", "raise"}
-            What to do with a row that has a missing value.
-        drop_singletons : bool
-            Drop each row that an effect of its own fits exactly. Such rows leave the coefficients
-            as they are, but count as observations and clusters.
-        eval_env : int or mapping
-            Where names that are not columns are found: so many frames above the caller, or a mapping.
-
-        Returns
-        -------
-        GroupedPanelOLS
-
-        Examples
-        --------
-        >>> from gpanel import GroupedPanelOLS, datasets
-        >>> model = GroupedPanelOLS.from_formula(
-        ...     "lemp ~ lmw + lpop + lemp_total + EntityEffects + TimeEffects",
-        ...     datasets.counties(), n_groups=4, entity="county", time="quarter", unit="state",
-        ... )
-        >>> model.exog_names
-        ['lmw', 'lpop', 'lemp_total']
-        """
-        source = InputTable(data)
-        if subset is not None:
-            source, (entity, time, unit, weights) = take_subset(source, subset, (entity, time, unit, weights))
-        regression, absorbed = split_absorbed(formula, absorb, source)
-        terms = parse_formula(regression, common)
-        namespace = caller_namespace(eval_env)
-        model = cls.__new__(cls)
-        model._read(
-            source,
-            ModelArguments(
-                terms, formula, namespace, entity, time, unit, weights, missing, drop_singletons, {}, absorbed
-            ),
-            n_groups,
-        )
-        return model
+    _results_type = GroupedPanelResults
 
     @strict_keywords
     def fit(
@@ -295,7 +163,7 @@ class GroupedPanelOLS:
             n_jobs=n_jobs,
             progress=progress,
         )
-        options = read_fit_options(keywords, self._metadata.instrumented)
+        options = read_fit_options(keywords, regression_for(self._metadata.columns))
         fitter = Fitter(require_data(self._data), self._metadata, options)
         if self.n_groups is None and options.membership is None:
             state = select(fitter, shows_table=False)
@@ -367,7 +235,7 @@ class GroupedPanelOLS:
         ['ssr', 'n_parameters', 'ssp', 'bic']
         """
         options = read_fit_options(
-            FitKeywords.from_mapping(fit_options, "select_n_groups()"), self._metadata.instrumented
+            FitKeywords.from_mapping(fit_options, "select_n_groups()"), regression_for(self._metadata.columns)
         )
         if options.membership is not None:
             raise OptionError("membership= and start= fix the number of groups, so there is nothing to select.")
@@ -402,73 +270,3 @@ class GroupedPanelOLS:
         """
         choice("kind", kind, ("robust", "pesaran-yamagata"))
         return homogeneity_test(require_data(self._data), self._metadata, kind)
-
-    @property
-    def formula(self) -> str | None:
-        """The formula, if the model was built from one."""
-        return self._metadata.formula
-
-    @property
-    def endog_names(self) -> str:
-        """The name of the outcome."""
-        return self._metadata.outcome
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the regressors: the group-specific ones, then the common ones."""
-        return self._metadata.regressors
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._metadata.n_rows
-
-    @property
-    def endog(self) -> Floats:
-        """The outcome in those rows, in the input's order."""
-        sample = require_data(self._data).sample
-        return sample.panel.y[sample.input_order]
-
-    @property
-    def exog(self) -> Floats:
-        """Their regressors, with a column for each of ``exog_names``. Groups and effects have no columns."""
-        sample = require_data(self._data).sample
-        return sample.panel.values[sample.panel.columns.regressors, sample.input_order].T
-
-    @property
-    def weights(self) -> Floats:
-        """Their observation weights; 1 if there are none."""
-        sample = require_data(self._data).sample
-        return np.ones(self.nobs) if sample.panel.weights is None else sample.panel.weights[sample.input_order]
-
-    def __repr__(self) -> str:
-        metadata = self._metadata
-        return (
-            f"<GroupedPanelOLS of {metadata.outcome}: n_groups={self.n_groups}, "
-            f"{len(metadata.units):,} units, {metadata.n_rows:,} rows>"
-        )
-
-    def _read(self, source: InputTable, arguments: ModelArguments, n_groups: int | None) -> None:
-        choice("missing", arguments.missing, ("drop", "raise"))
-        flag("drop_singletons", arguments.drop_singletons)
-        self.n_groups = None if n_groups is None else group_count(n_groups)
-        sample, self._metadata = build_sample(source, arguments)
-        self._data = ModelData(sample, source)
-        check_model(self._metadata, self.n_groups or 1)
-
-    def _results(self, state: FittedState) -> GroupedPanelResults:
-        """Results with a copy of the model, which holds the same rows as the state does."""
-        model: Any = copy.copy(self)
-        model._data = state.data
-        # statsmodels' table makers read coefficient names from the model.
-        names = state.fit.names
-        model.data = SimpleNamespace(param_names=names, xnames=names, ynames=self.endog_names)
-        return GroupedPanelResults(model, state)
-
-
-@rebuild_models_with
-def _results_from_file(state: FittedState, n_groups: int | None) -> GroupedPanelResults:
-    model = GroupedPanelOLS.__new__(GroupedPanelOLS)
-    model.n_groups = n_groups
-    model._metadata = state.fit.metadata
-    return model._results(state)

@@ -41,7 +41,11 @@ def strict_keywords(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-        check_keywords(f"{function.__qualname__.removesuffix('.__init__')}()", kwargs, valid)
+        name = function.__qualname__
+        if "." in name and args:  # a method may be inherited, and users know it by the class that they called
+            owner = args[0] if isinstance(args[0], type) else type(args[0])
+            name = f"{owner.__name__}.{function.__name__}".removesuffix(".__init__")
+        check_keywords(f"{name}()", kwargs, valid)
         return function(*args, **kwargs)
 
     return checked

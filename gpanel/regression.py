@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.wrapper import ResultsWrapper
 
 from gpanel._typing import Floats
+from gpanel.base.results import GroupedResults
 from gpanel.exceptions import OptionError
 from gpanel.fitting import uncertainty
 from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.state import FittedState
 from gpanel.options import flag, number, strict_keywords
-from gpanel.postestimation import hypotheses, likelihood, prediction, term_tests
+from gpanel.postestimation import likelihood, prediction, term_tests
 from gpanel.postestimation.prediction_errors import prediction_results
 
 
@@ -31,60 +31,12 @@ def _white(cov_type: str) -> tuple[property, property]:
     return property(covariance, doc=f"The {cov_type} covariance."), property(errors, doc=f"{cov_type} standard errors.")
 
 
-class RegressionVocabulary(ResultsWrapper):
-    """The part of :class:`GroupedPanelResults` that does not concern the groups."""
+class RegressionVocabulary(GroupedResults):
+    """The part of :class:`GroupedPanelResults` that is about the regression."""
 
-    # stargazer recognises results by the base class. Nothing is wrapped, so its forwarding is switched off.
-    __getattribute__ = object.__getattribute__
-    __dir__ = object.__dir__
-
-    model: Any
     _state: FittedState
 
     # Coefficients
-
-    @property
-    def params(self) -> pd.Series:
-        """Each group's coefficients in turn, then the common ones; NaN where the data does not determine one."""
-        return self._named(self._fit.params)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Standard errors."""
-        return self._named(self._state.bse)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Coefficients over their standard errors."""
-        return self._named(self._state.tvalues)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values."""
-        return self._named(self._state.pvalues)
-
-    @strict_keywords
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals at level 1 − ``alpha``, in columns 0 and 1."""
-        lower, upper = self._state.interval(number("alpha", alpha, 0, 1))
-        return pd.DataFrame({0: self._named(lower), 1: self._named(upper)})
-
-    @strict_keywords
-    def cov_params(self, r_matrix: Any = None, column: Any = None, *, other: Any = None) -> Any:
-        """The covariance V of ``params``, or a part of it.
-
-        Parameters
-        ----------
-        r_matrix, other : array, optional
-            Give ``r_matrix @ V @ other.T``; ``other`` is ``r_matrix`` by default.
-        column : int, str or sequence of them, optional
-            The positions or names of the coefficients to keep. A single one gives its variance.
-
-        Returns
-        -------
-        DataFrame, array or float
-        """
-        return hypotheses.covariance_part(self._state, r_matrix, column, other)
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -148,29 +100,6 @@ class RegressionVocabulary(ResultsWrapper):
     def df_model(self) -> int:
         """Coefficients and effects, less one for the constant."""
         return self._state.df_model
-
-    @property
-    def df_resid_inference(self) -> float:
-        """The degrees of freedom of the t and F tests: clusters less one, by default.
-
-        Under ``cov_type="CR2"`` each hypothesis has its own, and this is their upper bound. See ``df_params``.
-        """
-        return self._state.covariance.df
-
-    @property
-    def df_params(self) -> pd.Series:
-        """The degrees of freedom of each coefficient's t test and interval."""
-        return self._named(self._state.df_params)
-
-    @property
-    def cov_type(self) -> str:
-        """The kind of covariance; ``"none"`` after ``evaluate``."""
-        return self._fit.inference.cov_type
-
-    @property
-    def use_t(self) -> bool:
-        """Whether tests use the t distribution, rather than the normal."""
-        return self._fit.inference.use_t
 
     @property
     def ssr(self) -> float:
@@ -386,21 +315,6 @@ class RegressionVocabulary(ResultsWrapper):
     # Tests
 
     @strict_keywords
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
-        """Test each linear restriction, given as text such as ``"x[g1] = x[g2]"``, R, or (R, q)."""
-        return hypotheses.t_test(self._state, r_matrix, use_t)
-
-    @strict_keywords
-    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """Test linear restrictions jointly, by F, or by χ² if ``use_f`` is False."""
-        return hypotheses.wald_test(self._state, r_matrix, use_f, scalar)
-
-    @strict_keywords
-    def f_test(self, r_matrix: Any) -> Any:
-        """Test linear restrictions jointly, by F."""
-        return self.wald_test(r_matrix, use_f=True)
-
-    @strict_keywords
     def wald_test_terms(
         self,
         skip_single: bool = False,
@@ -469,9 +383,6 @@ class RegressionVocabulary(ResultsWrapper):
     @property
     def _fit(self) -> GroupedFit:
         return self._state.fit
-
-    def _named(self, values: Floats) -> pd.Series:
-        return pd.Series(values, index=self._fit.names, dtype=float)
 
 
 def _state_of(results: Any) -> FittedState:

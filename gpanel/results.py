@@ -2,36 +2,32 @@
 
 from __future__ import annotations
 
-import importlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import IO, TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from gpanel.base.results import load as load  # it was released here
 from gpanel.coverage.check import coverage_check
 from gpanel.coverage.scores import CoverageStudy
 from gpanel.diagnostics.findings import diagnose
 from gpanel.diagnostics.report import Diagnostics
 from gpanel.exceptions import OptionError
 from gpanel.fitting.classo_estimates import ClassoEstimates, classo_estimates
-from gpanel.fitting.state import FittedState
 from gpanel.grouping.kmeans.driver import SearchReport
-from gpanel.membership.build import membership_cs
-from gpanel.membership.procedure import Procedure
+from gpanel.membership.build import membership_cs, procedure_for
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.options import flag, number, strict_keywords
 from gpanel.postestimation.export import to_panel_ols
 from gpanel.postestimation.smooth_paths import smooth_paths
-from gpanel.postestimation.unit_estimates import UnitEstimates
+from gpanel.postestimation.unit_tables import UnitTables, own_slope_tables
 from gpanel.regression import RegressionVocabulary
 from gpanel.report import plots
 from gpanel.report.fit_summary import SummaryOptions, fit_summary, fit_summary2
 from gpanel.report.path_plot import path_plot
 from gpanel.report.tables import Report, Report2
-from gpanel.report.unit_plot import unit_slopes_plot
 from gpanel.storage import files
-from gpanel.storage.schema import SavedFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,21 +54,7 @@ class GroupedPanelResults(RegressionVocabulary):
 
     model: GroupedPanelOLS
 
-    def __init__(self, model: GroupedPanelOLS, state: FittedState) -> None:
-        self.model = model
-        self._state = state
-
     # Coefficients and effects
-
-    @property
-    def group_params(self) -> pd.DataFrame:
-        """Group-specific coefficients, as groups × terms."""
-        return self._fit.by_group(self.params.to_numpy())
-
-    @property
-    def group_bse(self) -> pd.DataFrame:
-        """Their standard errors."""
-        return self._fit.by_group(self.bse.to_numpy())
 
     @property
     def common_params(self) -> pd.Series:
@@ -103,26 +85,6 @@ class GroupedPanelResults(RegressionVocabulary):
     # Groups
 
     @property
-    def method(self) -> str:
-        """How the groups were found: the ``method`` of ``fit``, or ``"membership"``, ``"start"`` or ``"evaluate"``."""
-        return self._fit.options.method
-
-    @property
-    def n_groups(self) -> int:
-        """The number of groups."""
-        return len(self._fit.groups)
-
-    @property
-    def membership(self) -> pd.Series:
-        """Each unit's group; for the mixture, its most probable one."""
-        return self._fit.membership()
-
-    @property
-    def group_sizes(self) -> pd.Series:
-        """The number of units in each group."""
-        return self._fit.group_sizes()
-
-    @property
     def search(self) -> SearchReport | None:
         """How often the search reached its best value; None if there was no search."""
         return self._fit.search
@@ -131,37 +93,6 @@ class GroupedPanelResults(RegressionVocabulary):
     def classo(self) -> ClassoEstimates | None:
         """The Classifier-Lasso's penalty and penalised estimates; None for other methods."""
         return classo_estimates(self._fit)
-
-    @property
-    def membership_probabilities(self) -> pd.DataFrame | None:
-        """The mixture's probability of each group for each unit; None for other methods."""
-        fit = self._fit
-        if fit.mixture is None:
-            return None
-        return pd.DataFrame(fit.mixture.probabilities, fit.metadata.units.copy(), fit.groups.copy(), copy=True)
-
-    @property
-    def spread(self) -> pd.Series | None:
-        """The mixture's standard deviation of each slope within a group; None for other methods.
-
-        It is 0 where the BIC prefers slopes that are equal within groups. That of an intercept refers to the level at
-        the regressors' means.
-        """
-        mixture = self._fit.mixture
-        return None if mixture is None else pd.Series(mixture.spread, self._fit.slope_terms, name="spread", copy=True)
-
-    @property
-    def unit_params(self) -> pd.DataFrame:
-        """Each unit's own slopes, given this fit's common terms, time effects and whitening; NaN where singular."""
-        return UnitEstimates(self._state).params
-
-    @property
-    def unit_bse(self) -> pd.DataFrame:
-        """Their standard errors, which allow for serial correlation and for shocks that a unit's entities share.
-
-        In short series they are shrunk towards those that the other units' noise implies.
-        """
-        return UnitEstimates(self._state).bse
 
     @property
     def first_stage(self) -> pd.DataFrame | None:
@@ -174,12 +105,7 @@ class GroupedPanelResults(RegressionVocabulary):
     @property
     def rho(self) -> float | None:
         """The errors' AR(1) coefficient that the data was whitened for; None unless the fit is GLS or the mixture."""
-        return self._fit.rho if self._fit.whitened else None
-
-    @property
-    def converged(self) -> bool:
-        """False if the estimation stopped at its iteration limit."""
-        return self._fit.converged
+        return self._fit.rho if self._fit.options.weighting_type.whitens else None
 
     @property
     def unit_weights(self) -> pd.Series | None:
@@ -206,6 +132,9 @@ class GroupedPanelResults(RegressionVocabulary):
         30.3685
         """
         return Diagnostics(*diagnose(self._state), time_effects=bool(self._fit.metadata.effects.time))
+
+    def _unit_tables(self) -> UnitTables:
+        return own_slope_tables(self._state)
 
     # Memberships
 
@@ -278,8 +207,8 @@ class GroupedPanelResults(RegressionVocabulary):
         >>> cs.covers(res.membership.replace({1: 3, 3: 1}))
         False
         """
-        procedure = Procedure.with_defaults(
-            self._fit.calls_for_adjusted_test,
+        procedure = procedure_for(
+            self._state,
             alpha=alpha,
             critical_values=critical_values,
             variance=variance,
@@ -378,24 +307,6 @@ class GroupedPanelResults(RegressionVocabulary):
         )
 
     @strict_keywords
-    def plot_coefficients(
-        self, terms: Sequence[str] | str | None = None, *, alpha: float = 0.05, ax: Any = None
-    ) -> Figure:
-        """Group coefficients with their intervals: a panel for each of ``terms``, or all on the axes ``ax``."""
-        low, high = (self._fit.by_group(bound.to_numpy()) for _, bound in self.conf_int(alpha).items())
-        return plots.coefficients(self.group_params, low, high, terms, alpha, ax)
-
-    @strict_keywords
-    def plot_units(self, terms: Sequence[str] | str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Figure:
-        """Each unit's own slopes with their intervals, against its group's: a panel for each of ``terms``.
-
-        With the axes ``ax``, name one term.
-        """
-        units = UnitEstimates(self._state)
-        margins = units.margins(number("alpha", alpha, 0, 1))
-        return unit_slopes_plot(units.params, margins, self.membership, self.group_params, terms, alpha, ax)
-
-    @strict_keywords
     def plot_time_effects(self, *, ax: Any = None) -> Figure:
         """The time path of each group, or the common one, on the axes ``ax`` or a new figure."""
         if self.time_effects is None:
@@ -427,64 +338,9 @@ class GroupedPanelResults(RegressionVocabulary):
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write the results to a file that :func:`gpanel.load` reads; with ``remove_data``, without the rows."""
         state = self._state.without_data() if flag("remove_data", remove_data) else self._state
-        files.save(SavedFit(state, self.model.n_groups), fname)
-
-    @classmethod
-    def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> GroupedPanelResults:
-        """The same as :func:`gpanel.load`."""
-        return load(fname)
+        files.save(files.Saved("GroupedPanelOLS", state, self.model.n_groups), fname)
 
     def remove_data(self) -> None:
         """Drop the rows of the data. Tables, tests and predictions for new data still work; sets do not."""
         self._state = self._state.without_data()
         self.model = self.model._results(self._state).model
-
-    def __repr__(self) -> str:
-        return f"<GroupedPanelResults of {self.model.endog_names}: {self.n_groups} groups; see .summary()>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-
-_Rebuild = Callable[[FittedState, int | None], GroupedPanelResults]
-_rebuild: _Rebuild
-
-
-def rebuild_models_with(function: _Rebuild) -> _Rebuild:
-    """Say how a loaded state gets its model. The model's module imports this one, so it must hand that in."""
-    global _rebuild
-    _rebuild = function
-    return function
-
-
-def load(path: str | os.PathLike[str] | IO[bytes]) -> GroupedPanelResults:
-    """Read results that :meth:`GroupedPanelResults.save` wrote. No code in the file is run.
-
-    Parameters
-    ----------
-    path : path or binary file
-        The saved results.
-
-    Returns
-    -------
-    GroupedPanelResults
-
-    Raises
-    ------
-    FileFormatError
-        If the file is damaged, is not a saved result, or has a newer format than this gpanel knows.
-
-    Examples
-    --------
-    >>> import io
-    >>> import gpanel
-    >>> res = gpanel.GroupedPanelOLS.from_formula(
-    ...     "excess ~ market", gpanel.datasets.french(), n_groups=2, entity="portfolio", time="month"
-    ... ).fit()
-    >>> res.save(file := io.BytesIO())
-    >>> gpanel.load(file).params.equals(res.params)
-    True
-    """
-    importlib.import_module("gpanel.model")  # which says how to rebuild
-    saved = files.load(path)
-    return _rebuild(saved.state, saved.n_groups)

@@ -1,5 +1,7 @@
 """Fourteen periods, and the labels of units, in the forms that users bring."""
 
+import datetime as dt
+
 import numpy as np
 import pandas as pd
 

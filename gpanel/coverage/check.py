@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpanel.coverage.generator import DataGenerator
 from gpanel.coverage.scores import CoverageStudy, DrawScores, align_labels, score
-from gpanel.coverage.world import World
 from gpanel.exceptions import DataError, OptionError, silenced
 from gpanel.fitting.evaluation import evaluate
 from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_fit_options
@@ -21,7 +21,7 @@ from gpanel.fitting.state import FittedState
 from gpanel.intake.sample import Sample
 from gpanel.linear.coefficients import best_groups
 from gpanel.linear.covariance.base import CovarianceOptions
-from gpanel.membership.build import membership_cs
+from gpanel.membership.build import membership_cs, procedure_for
 from gpanel.membership.procedure import Procedure
 from gpanel.options import check_keywords, job_count, seed_value, whole
 from gpanel.parallel import run_tasks
@@ -42,16 +42,16 @@ _ERRORS = (
 
 @dataclass(frozen=True, eq=False)
 class _Check:
-    """One draw: simulate from the world, estimate as the user did, and score the set."""
+    """One draw: simulate from the generator, estimate as the user did, and score the set."""
 
-    world: World
+    generator: DataGenerator
     sample: Sample
     fit: GroupedFit
     procedure: Procedure
     units: Any
 
     def __call__(self, seed: np.random.SeedSequence) -> dict[str, DrawScores]:
-        labels, mean, errors = self.world.draw(np.random.default_rng(seed))
+        labels, mean, errors = self.generator.draw(np.random.default_rng(seed))
         data = ModelData(replace(self.sample, panel=self.sample.panel.with_outcome(mean + errors)))
         units = self.fit.metadata.units
         truth = pd.Series(self.fit.groups[labels], index=units)
@@ -62,7 +62,7 @@ class _Check:
             truth = pd.Series(found.groups[nearest], index=units)
         else:
             truth = truth.map(align_labels(found.membership(), found.groups, truth, self.fit.groups))
-        noise = pd.Series(self.world.noise_levels, index=units)
+        noise = pd.Series(self.generator.noise_levels, index=units)
         return {"this fit": score(membership_cs(state, self.procedure, self.units), truth, noise)}
 
     def _estimate(self, data: ModelData, truth: pd.Series) -> FittedState:
@@ -84,17 +84,17 @@ class _Check:
 def coverage_check(
     state: FittedState, n_draws: int, cs_options: Mapping[str, Any], seed: Any, n_jobs: Any, progress: bool | None
 ) -> CoverageStudy:
-    state.fit.metadata.refuse_instruments("coverage_check()", "its draws would make the regressors exogenous")
+    state.fit.options.regression.require("coverage_check()")
     valid = [field.name for field in fields(Procedure)]
     check_keywords("coverage_check()", cs_options, ["n_draws", "seed", "n_jobs", "progress", *valid, "units"])
     seeds = np.random.SeedSequence(seed_value(seed)).spawn(whole("n_draws", n_draws, 2))
     options = dict(cs_options)
     units = options.pop("units", None)
-    procedure = Procedure.with_defaults(state.fit.calls_for_adjusted_test, **options)
+    procedure = procedure_for(state, **options)
     with silenced():
         membership_cs(state, procedure, units)  # any bad option fails here, not in a worker
         truth = _stand_in_for_truth(state)
-    check = _Check(World.of(truth), state.sample, state.fit, procedure, units)
+    check = _Check(DataGenerator.of(truth), state.sample, state.fit, procedure, units)
     scores = run_tasks(check, seeds, n_jobs=job_count(n_jobs), progress=progress, label="Checking coverage")
     notes = [_FROM_FIT if truth.fit.mixture is None else _FROM_MIXTURE, _ERRORS]
     return CoverageStudy(scores, f"Coverage Check, Nominal Level {1 - procedure.alpha:g}", notes)
@@ -105,7 +105,7 @@ def _stand_in_for_truth(state: FittedState) -> FittedState:
     fit = state.fit
     if fit.mixture is not None or fit.options.estimator.chosen_by != "method":
         return state
-    options = read_fit_options(FitKeywords(method="mixture", progress=False))
+    options = read_fit_options(FitKeywords(method="mixture", progress=False), fit.options.regression)
     try:
         return Fitter(require_data(state.data), fit.metadata, options).fit(fit.n_groups)
     except (DataError, OptionError):

@@ -10,6 +10,7 @@ from scipy import fft, stats
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.diagnostics.homogeneity import Test
 from gpanel.panel import Panel
+from gpanel.tuning import DOMINANT_WEIGHT, UNITS_PER_PERIOD
 from gpanel.units.regression import OwnRegression
 
 MOST_UNITS = 1_000  # whose pairs are compared: of a larger panel, so many at even steps
@@ -17,9 +18,6 @@ MOST_UNITS = 1_000  # whose pairs are compared: of a larger panel, so many at ev
 _LEAST_UNITS = 3
 _LEAST_PERIODS = 3  # that two series must share to have a correlation
 _CONSTANT = 1e-12  # a series whose variance is below this share of its mean square does not vary
-# Residuals of a short series are not quite independent between its halves, and with many units that would show.
-_UNITS_PER_PERIOD = 6
-_DOMINANT = 4.0  # times an equal share: a unit with more weight in a period's mean is left out
 
 
 def _mean_is_zero(values: Floats, weights: Floats, two_sided: bool) -> Test | None:
@@ -135,7 +133,7 @@ def recurring_correlation(panel: Panel, residual: Floats, paths: Ints) -> Test |
     loadings that average zero. This statistic sees those: Σ r_ij(first)·r_ij(second) over its standard error, each
     correlation less what the time effects induce. ``paths`` gives each unit's time path.
     """
-    series = UnitSeries(panel, residual, min(MOST_UNITS, int(_UNITS_PER_PERIOD * panel.rows_per_entity)))
+    series = UnitSeries(panel, residual, min(MOST_UNITS, int(UNITS_PER_PERIOD * panel.rows_per_entity)))
     rows_so_far = np.cumsum(series.present.sum(axis=0))
     early = rows_so_far <= rows_so_far[-1] / 2
     induced = _centre_again(series, paths[series.chosen])
@@ -163,7 +161,7 @@ def _centre_again(series: UnitSeries, paths: Ints) -> Floats:
         members = members[np.argsort(-variance[members], kind="stable")]
         weights = 1 / variance[members]
         count = np.arange(1, len(members) + 1)
-        n_kept = count[weights / weights.cumsum() <= _DOMINANT / count].max(initial=0)
+        n_kept = count[weights / weights.cumsum() <= DOMINANT_WEIGHT / count].max(initial=0)
         kept = members[: n_kept if n_kept >= _LEAST_UNITS else 0]
         series.present[np.setdiff1d(np.flatnonzero(paths == path), kept)] = False
         weights = weights[: len(kept)]

@@ -10,6 +10,7 @@ from scipy import stats
 from gpanel._typing import Floats
 from gpanel.diagnostics import dependence
 from gpanel.diagnostics.homogeneity import Test, equal_slopes, pesaran_yamagata
+from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import DataError, InferenceWarning, OptionError, warn
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
@@ -17,14 +18,12 @@ from gpanel.intake.metadata import ModelMetadata
 from gpanel.panel import Panel
 from gpanel.panel.entity_parts import EntitySeries
 from gpanel.parallel import one_blas_thread
-from gpanel.units.autocorrelation import RHO_BOUNDS
+from gpanel.tuning import MISLEADS_CRITERION, NO_EVIDENCE_OF_GROUPS, RHO_BOUNDS
 from gpanel.units.common_part import CommonPart
-from gpanel.units.for_mixture import MixtureData
-from gpanel.units.slopes import OwnSlopes
+from gpanel.units.for_mixture import PanelEstimates
+from gpanel.units.slopes import UnitSlopes
 
 LEVEL = 0.05  # at which a diagnostic's advice changes
-_NO_EVIDENCE = 0.01  # real groups give a far smaller p-value
-_PERSISTENT = 0.25  # an AR(1) coefficient that raises a long-run variance by two thirds
 
 EQUAL_SLOPES = "Slopes are equal across all units"
 EQUAL_WITHIN = "Slopes are equal within groups"
@@ -75,7 +74,7 @@ class Finding:
 
 
 def homogeneity_test(data: ModelData, metadata: ModelMetadata, kind: str) -> HomogeneityTest:
-    metadata.refuse_instruments("homogeneity_test()", "it compares the units' own OLS slopes")
+    regression_for(metadata.columns).require("homogeneity_test()")
     if metadata.effects.group_specific:
         raise OptionError(
             "The homogeneity test compares the units' own regressions, and a unit cannot estimate a time path of "
@@ -91,9 +90,9 @@ def homogeneity_test(data: ModelData, metadata: ModelMetadata, kind: str) -> Hom
     return HomogeneityTest(kind, delta, float(pvalue), adjusted, float(adjusted_pvalue))
 
 
-def unit_summaries(data: ModelData, metadata: ModelMetadata) -> MixtureData | None:
+def unit_summaries(data: ModelData, metadata: ModelMetadata) -> PanelEstimates | None:
     """The units' own slopes on whitened data, if the model and the sample allow them."""
-    if metadata.instrumented or metadata.effects.group_specific:
+    if metadata.endogenous or metadata.effects.group_specific:
         return None
     if not data.products.n_slopes or data.sample.panel.n_units < 2:
         return None
@@ -108,7 +107,7 @@ def diagnose(state: FittedState) -> tuple[list[Finding], float]:
     fit = state.fit
     with one_blas_thread():
         summaries = unit_summaries(require_data(state.data), fit.metadata)
-        own = OwnSlopes(state.panel, fit.labels, fit.uncorrected, serial=fit.metadata.calendar.doubt is None)
+        own = UnitSlopes(state.panel, fit.labels, fit.uncorrected, serial=fit.metadata.calendar.doubt is None)
         errors = state.residuals()
         cd = dependence.pesaran_cd(dependence.UnitSeries(state.panel, state.panel.weigh(errors)))
         panel, innovations = _innovations(state, summaries, own, errors)
@@ -122,7 +121,7 @@ def diagnose(state: FittedState) -> tuple[list[Finding], float]:
 
 
 def _innovations(
-    state: FittedState, summaries: MixtureData | None, own: OwnSlopes, errors: Floats
+    state: FittedState, summaries: PanelEstimates | None, own: UnitSlopes, errors: Floats
 ) -> tuple[Panel, Floats]:
     """Whitened residuals for the tests between series, where serial correlation would pass for correlation.
 
@@ -142,7 +141,7 @@ def _finding(hypothesis: str, test: Test | None, if_rejected: str, otherwise: st
     return [Finding(hypothesis, *test, if_rejected if test.pvalue < LEVEL else otherwise)]
 
 
-def _slope_findings(state: FittedState, summaries: MixtureData | None) -> list[Finding]:
+def _slope_findings(state: FittedState, summaries: PanelEstimates | None) -> list[Finding]:
     fit = state.fit
     if summaries is None:
         return []
@@ -160,15 +159,12 @@ def _slope_findings(state: FittedState, summaries: MixtureData | None) -> list[F
     return findings + _finding(EQUAL_WITHIN, within, advice)
 
 
-def _serial_findings(state: FittedState, own: OwnSlopes, weighted: bool) -> list[Finding]:
+def _serial_findings(state: FittedState, own: UnitSlopes, weighted: bool) -> list[Finding]:
     if not own.serial:
         return []
-    if state.fit.whitened:
-        advice = "Whitening left some serial correlation. The standard errors and the set allow for it."
-    elif state.fit.metadata.effects.group_specific:
+    advice = state.fit.options.weighting_type.on_serial_correlation
+    if state.fit.metadata.effects.group_specific:
         advice = "Keep clustered standard errors and variance='hac', and run coverage_check()."
-    else:
-        advice = "Use method='mixture' or weighting='gls', which whiten the data."
     regressions = own.regressions()
     if weighted and state.panel.effects.time and state.fit.unit_weights is None:
         # Unweighted time effects would give all the quiet units the same errors.
@@ -179,7 +175,7 @@ def _serial_findings(state: FittedState, own: OwnSlopes, weighted: bool) -> list
 def _entity_findings(state: FittedState, panel: Panel, innovations: Floats) -> list[Finding]:
     if not state.panel.nested:
         return []
-    if state.fit.mixture is not None and not state.fit.metadata.instrumented:
+    if state.fit.options.reports_likelihood:
         advice = "The mixture's standard errors and its default set allow for that."
     else:
         advice = f"Use membership_cs(cluster='unit'), and fit(clusters={state.fit.metadata.units.name!r})."
@@ -213,9 +209,9 @@ def warn_of_invented_groups(state: FittedState) -> None:
         pvalue = equal_slopes(summaries).pvalue
     rho = summaries.common.products.panel.rho
     signs = []
-    if pvalue > _NO_EVIDENCE:
+    if pvalue > NO_EVIDENCE_OF_GROUPS:
         signs.append(f"equal slopes in all units are not rejected at the 1% level (p = {pvalue:.2f})")
-    if rho > _PERSISTENT and not state.fit.whitened:
+    if rho > MISLEADS_CRITERION and not state.fit.rho:
         signs.append(f"the residuals are persistent (autocorrelation {rho:.2f})")
     if signs:
         warn(

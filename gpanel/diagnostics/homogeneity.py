@@ -14,9 +14,9 @@ from gpanel.linalg import inverse_roots, solve_vectors, with_ridge
 from gpanel.linear.basis import NEGLIGIBLE
 from gpanel.linear.products import Products
 from gpanel.linear.unit_sums import group_sums
-from gpanel.mixture.likelihood import Parameters
-from gpanel.mixture.search import climb
-from gpanel.units.for_mixture import MixtureData
+from gpanel.mixture.newton import climb
+from gpanel.mixture.parameters import Parameters
+from gpanel.units.for_mixture import PanelEstimates
 
 _REWEIGHTINGS = 20
 _SMALLEST_TAIL = 1e-300
@@ -28,7 +28,7 @@ class Test(NamedTuple):
     pvalue: float
 
 
-def equal_slopes(data: MixtureData, labels: Ints | None = None, searched: bool = False) -> Test:
+def equal_slopes(data: PanelEstimates, labels: Ints | None = None, searched: bool = False) -> Test:
     """Compare each unit's own slopes b_i with its group's, by their variance V_i. Without ``labels``, one group.
 
     Each unit's q = (b_i − θ)'V_i⁻¹(b_i − θ) is about k·F(k, ν_i), and is turned into the χ²(k) of the same tail
@@ -38,53 +38,53 @@ def equal_slopes(data: MixtureData, labels: Ints | None = None, searched: bool =
     """
     units = data.for_search.with_variances(_common_part_factors(data))
     labels = np.zeros(len(units), dtype=int) if labels is None else labels
-    n_groups = int(labels.max()) + 1
-    zero = np.zeros(units.position.shape[1])
-    centres, _ = _fit_centres(units.loadings, units.position, units.df, units.rank, labels)
-    best = climb(units, Parameters(centres, np.zeros(n_groups), zero, 0 * units.information), False, MAX_ITER)
+    centres, _ = _fit_centres(units.precision_roots, units.z_scores, units.df, units.rank, labels)
+    best = climb(units, Parameters.at_centres(centres, data.n_weak), False, MAX_ITER).at
     if searched:
-        labels = best.likelihood.distances.argmin(axis=1)
-    position = units.standardised(zero, best.at.common).position.T
-    _, distances = _fit_centres(units.loadings, position, units.df, units.rank, labels)
+        labels = units.densities(best).distances.argmin(axis=0)
+    z_scores = units.standardised(best.spread, best.common).z_scores.T
+    _, distances = _fit_centres(units.precision_roots, z_scores, units.df, units.rank, labels)
 
     known = units.rank > 0
     rank = units.rank[known]
     tails = special.fdtrc(rank, units.df[known], distances[known] / rank)
     statistic = float(special.chdtri(rank, np.maximum(tails, _SMALLEST_TAIL)).sum())
-    df = rank.sum() - len(np.unique(labels)) * len(zero)
+    df = rank.sum() - len(np.unique(labels)) * len(best.spread)
     if df <= 0:
         return Test(statistic, np.nan)
     pooled_df = 1 / max(data.units.pooling_error, 1 / _MOST_DF)
     return Test(statistic, float(stats.f.sf(statistic / df, df, pooled_df)))
 
 
-def _common_part_factors(data: MixtureData) -> Floats:
+def _common_part_factors(data: PanelEstimates) -> Floats:
     """How far the variance of each unit's misfit exceeds V_i, because the common part γ is an estimate.
 
     Each excess is of the order 1/N, but a sum over N units shows it. The weak directions of γ are fitted along with
     the centres. The others add e = tr(F·J⁻¹·F')/k to the variance of the misfit. They also take a share of about
     h = e/dispersion out of the residuals that V_i was measured from, which with absorbed effects V_i allows for itself.
     """
-    units = data.observations
-    exposure = units.exposure[..., data.n_weak :]
-    added = np.einsum("iak,iak,k->i", exposure, exposure, 1 / units.information[data.n_weak :])
+    units = data.estimates
+    on_common = units.on_common[..., data.n_weak :]
+    added = np.einsum("iak,iak,k->i", on_common, on_common, 1 / units.common_information[data.n_weak :])
     added /= np.maximum(units.rank, 1)
     if data.common.products.panel.absorbed is not None:
         return np.asarray(1 + added)
-    taken = added / data.dispersion
+    taken = added / data.first_step.dispersion
     return np.asarray((1 + added) * (1 + taken))
 
 
-def _fit_centres(loadings: Floats, position: Floats, df: Floats, rank: Floats, labels: Ints) -> tuple[Floats, Floats]:
+def _fit_centres(
+    precision_roots: Floats, z_scores: Floats, df: Floats, rank: Floats, labels: Ints
+) -> tuple[Floats, Floats]:
     """Each group's slopes by the t likelihood, and each unit's q."""
     n_groups = int(labels.max()) + 1
-    precision = loadings.transpose(0, 2, 1) @ loadings
-    pull = (position[:, None] @ loadings)[:, 0]
+    precision = precision_roots.transpose(0, 2, 1) @ precision_roots
+    moment = (z_scores[:, None] @ precision_roots)[:, 0]
     weights = np.ones(len(df))
     for _ in range(_REWEIGHTINGS):
         grams = with_ridge(group_sums(weights[:, None, None] * precision, labels, n_groups))
-        centres = solve_vectors(grams, group_sums(weights[:, None] * pull, labels, n_groups))
-        distances = ((position - (loadings @ centres[labels, :, None])[..., 0]) ** 2).sum(axis=1)
+        centres = solve_vectors(grams, group_sums(weights[:, None] * moment, labels, n_groups))
+        distances = ((z_scores - (precision_roots @ centres[labels, :, None])[..., 0]) ** 2).sum(axis=1)
         weights = (df + rank) / (df + distances)
     return centres, distances
 

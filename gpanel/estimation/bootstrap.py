@@ -16,7 +16,6 @@ from gpanel.linear.covariance.base import Covariance, CovarianceOptions, estimab
 from gpanel.linear.products import Products
 from gpanel.panel import Panel
 from gpanel.parallel import run_tasks
-from gpanel.units.fitted_values import for_search
 
 
 def bootstrap(original: Estimate, options: CovarianceOptions) -> Covariance:
@@ -59,7 +58,7 @@ def _draw(
     units = np.sort(rng.integers(panel.n_units, size=panel.n_units))
     options = replace(options, seed=int(rng.integers(2**63)))
     products = Products.build(panel.take_units(units))
-    task = GroupingTask(for_search(products), n_groups, options, start[units], structural=products)
+    task = GroupingTask(options.regression.for_search(products), n_groups, options, start[units], structural=products)
     result = estimate(task, classify(task))
     order = match_groups(labels[units], result.fit.labels, n_groups)
     slopes, common = np.split(result.reported.vector, [result.reported.slopes.size])

@@ -57,7 +57,7 @@ def _conditional(
 
 def _from_likelihood(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     assert estimate.mixture is not None
-    return Covariance(estimate.mixture.covariance, estimate.mixture.df)
+    return estimate.mixture.covariance
 
 
 COVARIANCES: dict[str, CovarianceType] = {

@@ -9,15 +9,18 @@ from typing import Any, Literal
 import numpy as np
 
 from gpanel._typing import Floats, Ints
+from gpanel.estimation.regressions import ORDINARY, Regression
 from gpanel.grouping.classo import PENALTY_GRID, ClassifierLasso, PenalisedFit
 from gpanel.grouping.criteria import CRITERIA, LIKELIHOOD_CRITERIA, Criterion
 from gpanel.grouping.kmeans.descent import Landscape
 from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER, SearchReport, search
 from gpanel.grouping.kmeans.objectives import build_objective
 from gpanel.linear.products import Products
-from gpanel.mixture.fit import MixtureSearch
-from gpanel.units.for_mixture import mixture_data
-from gpanel.units.weighting import WEIGHTINGS
+from gpanel.mixture.fit import Maxima
+from gpanel.mixture.likelihood import Observations
+from gpanel.mixture.search import Search
+from gpanel.units.for_mixture import PanelEstimates, panel_estimates
+from gpanel.units.weighting import WEIGHTINGS, Weighting
 
 
 @dataclass(frozen=True)
@@ -31,14 +34,23 @@ class EstimationOptions:
     penalties: tuple[float, ...] = PENALTY_GRID
     weighting: str | None = None
     jackknife: bool = False
+    regression: Regression = ORDINARY
 
     @property
     def estimator(self) -> Estimator:
         return ESTIMATORS[self.method]
 
     @property
-    def whitens(self) -> bool:
-        return self.weighting is not None and WEIGHTINGS[self.weighting].whitens
+    def weighting_type(self) -> Weighting:
+        return WEIGHTINGS[self.weighting]
+
+    @property
+    def reports_likelihood(self) -> bool:
+        """Whether the coefficients and their covariance come from the estimator's likelihood."""
+        return self.estimator.likelihood and self.regression.exogenous
+
+    def maxima(self, data: Observations, n_groups: int, rough: bool = False) -> Maxima:
+        return Maxima(Search(data, n_groups, self.n_starts, self.max_iter, np.random.default_rng(self.seed), rough))
 
 
 def _ignore(count: int) -> None:
@@ -80,7 +92,7 @@ class Classification:
     search: SearchReport | None = None
     penalised: PenalisedFit | None = None
     penalty_path: Floats | None = None
-    mixture: MixtureSearch | None = None
+    mixture: tuple[PanelEstimates, Maxima] | None = None
 
 
 @dataclass(frozen=True)
@@ -107,8 +119,6 @@ class Estimator:
         Whether it has a likelihood, which then gives the coefficients, their covariance and the number of groups.
     has_rough
         Whether it is faster when its task is ``rough``.
-    takes_instruments
-        Whether it serves a model with endogenous regressors.
     prepare
         Does the work that is the same for every number of groups, from the products and the units' weights.
     """
@@ -123,7 +133,6 @@ class Estimator:
     weighting: str | None = None
     likelihood: bool = False
     has_rough: bool = False
-    takes_instruments: bool = True
     prepare: Callable[[Products, Floats | None], Any] | None = None
 
     @property
@@ -184,11 +193,12 @@ def _classifier_lasso(task: GroupingTask) -> Classification:
 
 
 def _mixture(task: GroupingTask) -> Classification:
-    options = task.options
     # Only a bootstrap draw comes unprepared, and it holds the weights fixed.
-    data = task.prepared or mixture_data(task.products, unit_weights=None)
-    found = MixtureSearch.run(data, task.n_groups, options.n_starts, options.max_iter, options.seed, task.rough)
-    return Classification(found.labels, found.best.converged, mixture=found)
+    data = task.prepared or panel_estimates(task.products, unit_weights=None)
+    maxima = task.options.maxima(data.for_search, task.n_groups, task.rough)
+    return Classification(
+        maxima.best.likelihood.probabilities.argmax(axis=0), maxima.best.converged, mixture=(data, maxima)
+    )
 
 
 ESTIMATORS: dict[str, Estimator] = {
@@ -199,7 +209,6 @@ ESTIMATORS: dict[str, Estimator] = {
         keywords=("penalty",),
         needs_slopes=True,
         runs_for_one_group=True,
-        takes_instruments=False,
     ),
     "mixture": Estimator(
         "Mixture",
@@ -210,7 +219,7 @@ ESTIMATORS: dict[str, Estimator] = {
         weighting="gls",
         likelihood=True,
         has_rough=True,
-        prepare=mixture_data,
+        prepare=panel_estimates,
     ),
     "membership": Estimator("Given memberships", _keep_labels, chosen_by="keyword", finds_groups=False),
     "start": Estimator("k-means from a start", _descend_from_labels, chosen_by="keyword"),

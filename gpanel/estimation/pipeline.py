@@ -8,11 +8,10 @@ import numpy as np
 
 from gpanel._typing import Floats, Ints
 from gpanel.estimation.estimators import Classification, EstimationOptions, GroupingTask
+from gpanel.estimation.mixture_regression import MixtureRegression, finish_mixture
 from gpanel.linear.coefficients import Coefficients, with_paths
 from gpanel.linear.jackknife import jackknife
 from gpanel.linear.ols import LeastSquares
-from gpanel.linear.two_stage import regress
-from gpanel.mixture.fit import MixtureEstimate, finish_mixture
 from gpanel.panel import Panel
 
 
@@ -33,7 +32,7 @@ class Estimate:
     classification: Classification
     fit: LeastSquares
     reported: Coefficients
-    mixture: MixtureEstimate | None = None
+    mixture: MixtureRegression | None = None
 
 
 def classify(task: GroupingTask) -> Classification:
@@ -46,12 +45,13 @@ def classify(task: GroupingTask) -> Classification:
 def estimate(task: GroupingTask, found: Classification) -> Estimate:
     """Fit at the memberships found. With instruments, a mixture gives only those, and 2SLS the coefficients."""
     products = task.structural or task.products
+    regress = task.options.regression.fit
     mixture = None
     if found.mixture is not None:
-        mixture = finish_mixture(found.mixture, task.options.max_iter, task.options.seed)
+        mixture = finish_mixture(*found.mixture, task.options.max_iter, task.options.seed)
         found = Classification(mixture.details.probabilities.argmax(axis=1), mixture.converged)
     fit = regress(products, found.labels, task.n_groups)
-    if mixture is not None and products.panel.instruments is None:
+    if mixture is not None and task.options.reports_likelihood:
         return Estimate(task.options, task.labels, found, fit, mixture.coefficients, mixture)
     if task.options.estimator.chosen_by == "method":
         order = _group_order(products.panel, found.labels, fit.coefficients)
@@ -62,7 +62,7 @@ def estimate(task: GroupingTask, found: Classification) -> Estimate:
             fit = regress(products, found.labels, task.n_groups)
     reported = fit.coefficients
     if task.options.jackknife:
-        reported = with_paths(products.panel, fit.labels, reported.with_vector(jackknife(fit)))
+        reported = with_paths(products.panel, fit.labels, reported.with_vector(jackknife(fit, regress)))
     return Estimate(task.options, task.labels, found, fit, reported, mixture)
 
 

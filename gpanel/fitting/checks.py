@@ -17,32 +17,35 @@ from gpanel.exceptions import (
     show,
     warn,
 )
+from gpanel.fitting.base import BaseFit
 from gpanel.fitting.grouped_fit import GroupedFit, vector_names
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.limits import MAX_COEFFICIENTS, check_limit
-from gpanel.linear.instrument_strength import WEAK
 from gpanel.linear.products import Products
 from gpanel.panel import Panel
+from gpanel.tuning import MANY_SINGLETONS, WEAK_INSTRUMENTS
 
 _COINCIDE = 1e-3  # groups whose densities agree so closely in every unit are one
-_MANY_SINGLETONS = 0.1  # a share of the entities; fewer barely move the degrees of freedom
+
+
+def check_group_count(n_groups: int, units: pd.Index, n_slopes: int, n_common: int = 0) -> None:
+    if n_groups > len(units):
+        raise DataError(
+            f"n_groups={n_groups} is more groups than the data can fill: it has {counted(len(units), 'unit')} "
+            f"of {units.name!r}."
+        )
+    size = n_groups * n_slopes + n_common
+    check_limit(size, MAX_COEFFICIENTS, "The number of coefficients", "Use fewer groups, or make terms common.")
 
 
 def check_model(metadata: ModelMetadata, n_groups: int) -> None:
     """What can be refused without looking at the values."""
-    n_units = len(metadata.units)
-    if n_groups > n_units:
-        raise DataError(
-            f"n_groups={n_groups} is more groups than the data can fill: it has {counted(n_units, 'unit')} "
-            f"of {metadata.units.name!r}."
-        )
+    check_group_count(n_groups, metadata.units, metadata.n_slopes, metadata.columns.n_common)
     if n_groups > 1 and not metadata.n_slopes and not metadata.effects.group_specific:
         raise DataError(
             f"Nothing in the model is group-specific, so {n_groups} groups would all be alike. Take a term out "
             "of common=, add a regressor or GroupTimeEffects, or use n_groups=1."
         )
-    size = n_groups * metadata.n_slopes + metadata.columns.n_common
-    check_limit(size, MAX_COEFFICIENTS, "The number of coefficients", "Use fewer groups, or make terms common.")
 
 
 def check_variation(panel: Panel) -> None:
@@ -58,9 +61,9 @@ def check_variation(panel: Panel) -> None:
 
 def check_instruments(products: Products, metadata: ModelMetadata) -> None:
     """Refuse a model whose effects and exogenous regressors leave too few instruments."""
-    if not metadata.instrumented:
-        return
     endogenous = [metadata.regressors[place] for place in metadata.endogenous if products.basis.kept[place]]
+    if not endogenous:
+        return
     reduced_form = products.reduced_form
     usable = reduced_form.basis.kept[reduced_form.panel.columns.x][-len(metadata.instruments) :]
     if usable.sum() < len(endogenous):
@@ -118,7 +121,7 @@ def warn_of_dropped(products: Products, metadata: ModelMetadata) -> None:
 def warn_of_singletons(panel: Panel) -> None:
     """An entity whose effect fits its only row adds nothing to the estimates, but counts as a cluster."""
     singletons = panel.entities.lengths <= panel.effects.entity.count
-    if singletons.mean() >= _MANY_SINGLETONS:
+    if singletons.mean() >= MANY_SINGLETONS:
         warn(
             f"{singletons.sum():,} of {len(singletons):,} entities are fitted exactly by their own effects. They carry "
             "no information, but count as clusters and observations, which makes standard errors and tests too "
@@ -137,7 +140,7 @@ def check_jackknife(estimate: Estimate, metadata: ModelMetadata, groups: pd.Inde
         )
 
 
-def _spare_groups(fit: GroupedFit) -> pd.Index:
+def _spare_groups(fit: BaseFit) -> pd.Index:
     if fit.mixture is None:
         return fit.groups[:0]
     # Groups with the same slopes have probabilities in the ratio of their shares, for every unit.
@@ -151,13 +154,28 @@ def _spare_groups(fit: GroupedFit) -> pd.Index:
 def weak_instruments_note(fit: GroupedFit) -> str:
     """What to say of groups with a low first-stage F, or nothing."""
     table = fit.first_stage_table()
-    if table is None or not (weak := table.min(axis=1)[lambda least: least < WEAK]).size:
+    if table is None or not (weak := table.min(axis=1)[lambda least: least < WEAK_INSTRUMENTS]).size:
         return ""
     listed = ", ".join(f"{value:.1f} for {term} in group {show(group)}" for (group, term), value in weak.items())
     return (
-        f"The instruments are weak: the first-stage F is {listed}. Below {WEAK:g}, coefficients lean towards OLS and "
-        "their intervals are not reliable. The adjusted variance of membership_cs() allows for that."
+        f"The instruments are weak: the first-stage F is {listed}. Below {WEAK_INSTRUMENTS:g}, coefficients lean "
+        "towards OLS and their intervals are not reliable. The adjusted variance of membership_cs() allows for that."
     )
+
+
+def warn_of_search(fit: BaseFit) -> None:
+    if not fit.converged:
+        warn(
+            f"The estimation stopped at its iteration limit (max_iter={fit.options.max_iter}) and did not "
+            "converge. Raise max_iter.",
+            ConvergenceWarning,
+        )
+    if len(spare := _spare_groups(fit)):
+        warn(
+            f"Group {listing(spare)} of the mixture coincides with another, or is no unit's most probable group: the "
+            "data supports fewer groups. With n_groups=None, the mixture chooses their number.",
+            IdentificationWarning,
+        )
 
 
 def warn_of_fit(fit: GroupedFit) -> None:
@@ -167,20 +185,9 @@ def warn_of_fit(fit: GroupedFit) -> None:
             "of its own. It is reported as NaN.",
             IdentificationWarning,
         )
-    if not fit.converged:
-        warn(
-            f"The estimation stopped at its iteration limit (max_iter={fit.options.max_iter}) and did not "
-            "converge. Raise max_iter.",
-            ConvergenceWarning,
-        )
+    warn_of_search(fit)
     if note := weak_instruments_note(fit):
         warn(note, InferenceWarning)
-    if len(spare := _spare_groups(fit)):
-        warn(
-            f"Group {listing(spare)} of the mixture coincides with another, or is no unit's most probable group: the "
-            "data supports fewer groups. With n_groups=None, the mixture chooses their number.",
-            IdentificationWarning,
-        )
     if fit.penalised is not None and fit.penalised.refilled:
         warn(
             f"The Classifier-Lasso left {counted(fit.penalised.refilled, 'group')} empty; each took the unit "

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpanel.estimation.estimators import EstimationOptions
+from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import OptionError
+from gpanel.fitting.base import Inference
 from gpanel.fitting.checks import check_model
 from gpanel.fitting.fit_options import group_count
-from gpanel.fitting.grouped_fit import GroupedFit, Inference
+from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.model_data import ModelData
 from gpanel.fitting.state import FittedState
 from gpanel.grouping.evaluation import at_coefficients, count_parameters
@@ -23,7 +25,7 @@ from gpanel.linear.covariance.base import Covariance
 def evaluate(
     data: ModelData, metadata: ModelMetadata, n_groups: int | None, group_params: Any, common_params: Any
 ) -> FittedState:
-    metadata.refuse_instruments("evaluate()", "squared loss does not sort units with endogenous regressors")
+    regression_for(metadata.columns).require("evaluate()")
     panel = data.sample.panel
     dropped = [name for name, kept in zip(metadata.regressors, data.products.basis.kept, strict=True) if not kept]
     if group_params is None and not metadata.n_slopes and n_groups is not None:
@@ -48,4 +50,4 @@ def evaluate(
         options=EstimationOptions("evaluate"),
         inference=Inference("none", "", use_t=True),
     )
-    return FittedState(fit, data, Covariance.unknown(len(vector)))
+    return FittedState(fit, Covariance.unknown(len(vector)), data=data)

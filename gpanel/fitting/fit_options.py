@@ -8,6 +8,7 @@ from typing import Any
 
 from gpanel.estimation.covariances import COVARIANCES
 from gpanel.estimation.estimators import ESTIMATORS, EstimationOptions
+from gpanel.estimation.regressions import Regression
 from gpanel.exceptions import OptionError, listing, show
 from gpanel.grouping.classo import PENALTY_GRID
 from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER
@@ -72,11 +73,9 @@ def group_count(n_groups: Any, name: str = "n_groups") -> int:
     return count
 
 
-def read_fit_options(keywords: FitKeywords, instrumented: bool = False) -> FitOptions:
+def read_fit_options(keywords: FitKeywords, regression: Regression) -> FitOptions:
     method = _method(keywords)
-    if instrumented and not ESTIMATORS[method].takes_instruments:
-        raise OptionError(f"method={method!r} does not go with instruments. Use method='mixture' or 'kmeans'.")
-    covariance, clusters = read_covariance_options(keywords, method, instrumented)
+    regression.require(f"method={method!r}")
     estimation = EstimationOptions(
         method=method,
         n_starts=whole("n_starts", _or(keywords.n_starts, DEFAULT_STARTS)),
@@ -85,7 +84,9 @@ def read_fit_options(keywords: FitKeywords, instrumented: bool = False) -> FitOp
         penalties=_penalties(keywords.penalty),
         weighting=_weighting(keywords.weighting, method),
         jackknife=bool(choice("bias_correction", keywords.bias_correction, (None, "jackknife"))),
+        regression=regression,
     )
+    covariance, clusters = read_covariance_options(keywords, estimation)
     if estimation.jackknife and estimation.estimator.likelihood:
         raise OptionError(
             f"The jackknife corrects least squares at fixed groups, so it does not go with method={method!r}."
@@ -94,9 +95,9 @@ def read_fit_options(keywords: FitKeywords, instrumented: bool = False) -> FitOp
     return FitOptions(estimation, covariance, membership, clusters, covariance.n_jobs, covariance.progress)
 
 
-def read_covariance_options(keywords: FitKeywords, method: str, instrumented: bool) -> tuple[CovarianceOptions, Any]:
+def read_covariance_options(keywords: FitKeywords, estimation: EstimationOptions) -> tuple[CovarianceOptions, Any]:
     """The covariance's options, and the user's clusters."""
-    cov_type = _cov_type(keywords.cov_type, method, instrumented)
+    cov_type = _cov_type(keywords.cov_type, estimation)
     keywords = _merge_cov_kwds(keywords)
     _refuse_foreign_keywords(keywords, "cov_type", cov_type, COVARIANCES)
     options = CovarianceOptions(
@@ -134,27 +135,26 @@ def _method(keywords: FitKeywords) -> str:
 
 def _weighting(name: Any, method: str) -> str | None:
     implied = ESTIMATORS[method].weighting
-    if choice("weighting", name, (None, *WEIGHTINGS)) is None:
+    if choice("weighting", name, WEIGHTINGS) is None:
         return implied
     if implied not in (None, name):
         raise OptionError(f"method={method!r} implies weighting={implied!r}. Leave weighting= out.")
     return str(name)
 
 
-def _cov_type(name: Any, method: str, instrumented: bool) -> str:
-    """An estimator with a likelihood takes its covariance from that, unless the bootstrap is asked for.
-
-    With instruments the coefficients are those of 2SLS, and so is their covariance.
-    """
+def _cov_type(name: Any, estimation: EstimationOptions) -> str:
+    """An estimator with a likelihood takes its covariance from that, unless the bootstrap is asked for."""
     spellings = {key: key for key in COVARIANCES}
     spellings |= {alias: key for key, entry in COVARIANCES.items() for alias in entry.aliases}
-    has_likelihood = ESTIMATORS[method].likelihood and not instrumented
+    has_likelihood = estimation.reports_likelihood
     valid = [key for key, entry in COVARIANCES.items() if entry.resamples or entry.from_likelihood == has_likelihood]
     if has_likelihood and isinstance(name, str) and name == FitKeywords.cov_type:
         return next(key for key in valid if COVARIANCES[key].from_likelihood)
     cov_type = spellings[choice("cov_type", name, spellings)]
     if cov_type not in valid:
-        raise OptionError(f"cov_type={name!r} does not go with method={method!r}. Choose from {listing(valid)}.")
+        raise OptionError(
+            f"cov_type={name!r} does not go with method={estimation.method!r}. Choose from {listing(valid)}."
+        )
     return cov_type
 
 

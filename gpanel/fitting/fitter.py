@@ -12,18 +12,17 @@ from gpanel.estimation.estimators import Classification, GroupingTask
 from gpanel.estimation.pipeline import classify, estimate
 from gpanel.exceptions import DataError, OptionError
 from gpanel.fitting import checks
+from gpanel.fitting.base import numbered
 from gpanel.fitting.fit_options import FitOptions, group_count
-from gpanel.fitting.grouped_fit import GroupedFit, numbered
+from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.model_data import ModelData
 from gpanel.fitting.state import FittedState
 from gpanel.fitting.uncertainty import attach_covariance, plan_covariance
 from gpanel.intake.arguments import read_membership
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.linear.basis import find_basis
-from gpanel.linear.instrument_strength import first_stage_f
 from gpanel.linear.products import Products, check_size
 from gpanel.parallel import one_blas_thread, progress_bar
-from gpanel.units.fitted_values import for_search
 from gpanel.units.weighting import Weighted
 
 
@@ -55,14 +54,14 @@ class Fitter:
             )
         if estimation.estimator.likelihood and not find_basis(self.data.sample.panel)[0].columns.n_slopes:
             raise DataError(f"{asked} describes group-specific slopes, and the model has none that varies.")
-        if estimation.whitens:
+        if estimation.weighting_type.whitens:
             self.metadata.calendar.require_order(asked)
-        return self.data.weighted(estimation.whitens)
+        return self.data.weighted(estimation.weighting_type.whitens)
 
     @cached_property
     def searched(self) -> Products:
         """The cross-products that groups are found from."""
-        searched = for_search(self.products)
+        searched = self.options.estimation.regression.for_search(self.products)
         checks.check_fitted_values(searched, self.products, self.metadata)
         return searched
 
@@ -123,11 +122,12 @@ class Fitter:
             unit_weights=self.unit_weights,
             rho=panel.rho,
             mixture=None if result.mixture is None else result.mixture.details,
-            first_stage=first_stage_f(self.products, found.labels, len(groups)) if self.metadata.instrumented else None,
+            measured=None if result.mixture is None else result.mixture.measured,
+            first_stage=task.options.regression.first_stage_f(self.products, found.labels, len(groups)),
             search=found.search,
             penalised=found.penalised,
             penalty_path=found.penalty_path,
         )
         checks.warn_of_fit(fit)
         covariance, inference = attach_covariance(result, self.covariance_options, self.inference, groups)
-        return FittedState(replace(fit, inference=inference), self.data, covariance, known_panel=panel)
+        return FittedState(replace(fit, inference=inference), covariance, data=self.data, known_panel=panel)

@@ -12,14 +12,15 @@ import pandas as pd
 from gpanel.estimation.estimators import Classification, GroupingTask
 from gpanel.estimation.pipeline import classify
 from gpanel.exceptions import ConvergenceWarning, OptionError, listing, show, warn
+from gpanel.fitting.base import SelectionTable, numbered
 from gpanel.fitting.fit_options import group_count
 from gpanel.fitting.fitter import Fitter
-from gpanel.fitting.grouped_fit import numbered
-from gpanel.fitting.state import FittedState, SelectionTable
+from gpanel.fitting.state import FittedState
 from gpanel.grouping.criteria import Candidates, Criterion, price_of_a_group
 from gpanel.grouping.kmeans.driver import are_very_many
 from gpanel.linear.ols import least_squares
 from gpanel.linear.products import Products
+from gpanel.mixture.fit import Maxima
 from gpanel.options import choice
 from gpanel.parallel import one_blas_thread, run_tasks
 
@@ -88,13 +89,16 @@ def _screening_margin(fitter: Fitter, criterion: str, shows_table: bool) -> floa
 
 
 def _fit_for_table(fitter: Fitter, found: Classification, n_groups: int) -> Any:
-    return found.mixture or least_squares(fitter.searched, found.labels, n_groups)
+    return found.mixture[1] if found.mixture else least_squares(fitter.searched, found.labels, n_groups)
+
+
+def default_candidates(n_units: int, n_informative: int) -> list[int]:
+    return list(range(1, int(np.clip(n_informative // 2, min(2, n_units), MOST_BY_DEFAULT)) + 1))
 
 
 def _candidate_counts(candidates: Any, products: Products) -> list[int]:
     if candidates is None:
-        half_the_units = int(products.informative.sum()) // 2
-        return list(range(1, int(np.clip(half_the_units, min(2, products.panel.n_units), MOST_BY_DEFAULT)) + 1))
+        return default_candidates(products.panel.n_units, int(products.informative.sum()))
     listed = candidates if isinstance(candidates, Iterable) else ()
     counts = sorted({group_count(count, "Each candidate") for count in listed})
     if not counts:
@@ -115,13 +119,16 @@ def _criterion(name: Any, criteria: Mapping[str, Criterion], products: Products)
     return str(name)
 
 
+def likelihood_table(counts: Sequence[int], fits: Sequence[Maxima]) -> pd.DataFrame:
+    rows = [(fit.log_likelihood, fit.n_parameters, fit.has_spread, fit.bic) for fit in fits]
+    return pd.DataFrame(rows, pd.Index(counts, name="n_groups"), ["loglik", "n_parameters", "spread", "bic"])
+
+
 def _table(fitter: Fitter, counts: Sequence[int], found: Sequence[Classification], fits: Any) -> pd.DataFrame:
     estimator = fitter.options.estimation.estimator
     table = pd.DataFrame(index=pd.Index(counts, name="n_groups"))
     if estimator.likelihood:
-        table["loglik"] = [fit.log_likelihood for fit in fits]
-        table["n_parameters"] = [fit.n_parameters for fit in fits]
-        table["spread"] = [fit.has_spread for fit in fits]
+        table = likelihood_table(counts, fits)
     else:
         fits = Candidates.from_fits(fits)
         table["ssr"] = fits.ssr

@@ -8,45 +8,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from gpanel._typing import Bools, Floats, Ints
-from gpanel.estimation.covariances import COVARIANCES, CovarianceType
-from gpanel.estimation.estimators import EstimationOptions
+from gpanel._typing import Bools, Floats
+from gpanel.fitting.base import BaseFit
 from gpanel.grouping.classo import PenalisedFit
 from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.linear.coefficients import Coefficients
-from gpanel.mixture.result import MixtureFit
-
-
-@dataclass(frozen=True, eq=False)
-class Inference:
-    """The name of the covariance (``"none"`` if there is none), its details in words, and whether tests use t.
-
-    ``group_clusters`` counts the clusters behind each group's slopes, if the covariance rests on clusters.
-    """
-
-    cov_type: str
-    detail: str
-    use_t: bool
-    group_clusters: Ints | None = None
-
-    @property
-    def kind(self) -> CovarianceType | None:
-        return COVARIANCES.get(self.cov_type)
-
-    @property
-    def description(self) -> str:
-        return "none" if self.kind is None else f"{self.kind.label} {self.detail}".strip()
+from gpanel.units.summaries import NoiseModel, UnitSummaries
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GroupedFit:
+class GroupedFit(BaseFit):
     """The groups and coefficients of a fit, and how they were found.
 
     Attributes
     ----------
-    groups, labels
-        The groups' names, and each unit's position among them.
     coefficients, uncorrected
         The coefficients to report, and those before any bias correction, which the confidence set uses.
     kept
@@ -57,6 +33,8 @@ class GroupedFit:
         Whether the units were moved to their best groups after the estimation.
     unit_weights, rho
         The weights that the fit gave the units, and the autocorrelation that it whitened the rows for.
+    measured
+        What the mixture measured of the units, which saves its set a pass over the rows. It is not saved.
     first_stage
         With instruments, the classical and the clustered F, as (groups, endogenous regressors, 2).
     penalty_path
@@ -64,37 +42,27 @@ class GroupedFit:
     """
 
     metadata: ModelMetadata
-    groups: pd.Index
-    labels: Ints
     coefficients: Coefficients
     uncorrected: Coefficients
     kept: Bools
     seen: Bools | None
     n_parameters: int
-    options: EstimationOptions
-    inference: Inference
     reassigned: bool = False
-    converged: bool = True
     unit_weights: Floats | None = None
     rho: float = 0.0
-    mixture: MixtureFit | None = None
+    measured: tuple[UnitSummaries, NoiseModel] | None = None
     first_stage: Floats | None = None
     search: SearchReport | None = None
     penalised: PenalisedFit | None = None
     penalty_path: Floats | None = None
 
     @property
-    def n_groups(self) -> int:
-        return len(self.groups)
+    def units(self) -> pd.Index:
+        return self.metadata.units
 
     @property
-    def whitened(self) -> bool:
-        return self.options.whitens
-
-    @property
-    def calls_for_adjusted_test(self) -> bool:
-        """The paper's test covers neither whitened data nor weak instruments."""
-        return self.whitened or (self.metadata.instrumented and not self.metadata.effects.group_specific)
+    def rows_unlike_units(self) -> float:
+        return self.metadata.rows_unlike_units
 
     @cached_property
     def shown(self) -> Bools:
@@ -125,18 +93,6 @@ class GroupedFit:
     @property
     def df_resid(self) -> int:
         return self.metadata.n_rows - self.n_parameters
-
-    def by_group(self, values: Floats) -> pd.DataFrame:
-        """The group-specific entries of a vector that follows ``names``, as groups × terms."""
-        terms = self.slope_terms
-        table = values[: self.n_groups * len(terms)].reshape(self.n_groups, len(terms))
-        return pd.DataFrame(table, index=self.groups.copy(), columns=terms, copy=True)
-
-    def membership(self) -> pd.Series:
-        return pd.Series(self.groups[self.labels], index=self.metadata.units.copy(), name="group")
-
-    def group_sizes(self) -> pd.Series:
-        return pd.Series(np.bincount(self.labels, minlength=self.n_groups), index=self.groups.copy(), name="units")
 
     def first_stage_table(self) -> pd.DataFrame | None:
         if self.first_stage is None:
@@ -178,8 +134,3 @@ def vector_names(metadata: ModelMetadata, groups: pd.Index, names: list[str] | N
     names = names or metadata.regressors
     own = [f"{name}[g{group}]" for group in groups for name in names[metadata.columns.x]]
     return np.array(own + names[metadata.columns.w], dtype=object)
-
-
-def numbered(n_groups: int) -> pd.Index:
-    """The names of groups that a search found."""
-    return pd.Index(np.arange(1, n_groups + 1), name="group")

@@ -10,7 +10,7 @@ from gpanel.intake.frames import InputTable
 from gpanel.intake.sample import Sample
 from gpanel.linear.products import Products
 from gpanel.parallel import one_blas_thread
-from gpanel.units.for_mixture import MixtureData, mixture_data
+from gpanel.units.for_mixture import PanelEstimates, panel_estimates
 from gpanel.units.weighting import Weighted, apply_weighting
 
 
@@ -30,10 +30,10 @@ class ModelData:
         with one_blas_thread():
             return apply_weighting(self.sample.panel, whiten)
 
-    def unit_summaries(self, serial: bool) -> MixtureData:
+    def unit_summaries(self, serial: bool) -> PanelEstimates:
         """The units' own slopes on weighted data, which is also whitened if the periods have an order."""
         weighted = self.weighted(serial)
-        return mixture_data(weighted.products, weighted.unit_weights, serial)
+        return panel_estimates(weighted.products, weighted.unit_weights, serial)
 
 
 def require_data(data: ModelData | None) -> ModelData:

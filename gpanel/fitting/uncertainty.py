@@ -15,8 +15,8 @@ from gpanel.estimation.covariances import COVARIANCES, CovarianceType, covarianc
 from gpanel.estimation.estimators import Classification
 from gpanel.estimation.pipeline import Estimate
 from gpanel.exceptions import DataError, InferenceWarning, OptionError, show, warn
+from gpanel.fitting.base import Inference
 from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_covariance_options
-from gpanel.fitting.grouped_fit import Inference
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
 from gpanel.intake.arguments import read_clusters
@@ -24,12 +24,8 @@ from gpanel.intake.metadata import ModelMetadata
 from gpanel.linear.covariance.base import Covariance, CovarianceOptions, clusters_per_group
 from gpanel.linear.ols import LeastSquares
 from gpanel.linear.products import Products
-from gpanel.linear.two_stage import regress
 from gpanel.parallel import one_blas_thread
-
-# The clusters in a group up to which the summary has a note, and up to which there is a warning too.
-FEW_CLUSTERS = 9
-VERY_FEW_CLUSTERS = 5
+from gpanel.tuning import VERY_FEW_CLUSTERS
 
 
 def plan_covariance(
@@ -88,7 +84,7 @@ def with_covariance(state: FittedState, cov_type: Any, use_t: Any, cov_kwds: Map
             "other covariance."
         )
     keywords = FitKeywords(cov_type=cov_type, use_t=use_t, cov_kwds=cov_kwds)
-    planned, clusters = read_covariance_options(keywords, fit.options.method, fit.metadata.instrumented)
+    planned, clusters = read_covariance_options(keywords, fit.options)
     if COVARIANCES[planned.cov_type].from_likelihood:
         raise OptionError(
             "The mixture's own standard errors allow for misclassification and for dependence within units, and only "
@@ -111,7 +107,7 @@ def inverse_gram(state: FittedState) -> Floats:
 
 def _regression(state: FittedState) -> LeastSquares:
     with one_blas_thread():
-        return regress(Products.build(state.panel), state.fit.labels, state.fit.n_groups)
+        return state.fit.options.regression.fit(Products.build(state.panel), state.fit.labels, state.fit.n_groups)
 
 
 def few_clusters_note(counts: Ints, groups: pd.Index, most: int) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.grouping.classo_step import ConvexStep
-from gpanel.linalg import inverse_roots
+from gpanel.linalg import TINY, inverse_roots
 from gpanel.linear.products import Products
 from gpanel.linear.slope_system import SlopeSystem
 from gpanel.panel import Effects
@@ -18,7 +18,6 @@ from gpanel.panel import Effects
 PENALTY_GRID = tuple(0.2 * 10 ** (step / 9) for step in range(-6, 13, 2))
 
 _TOLERANCE = 1e-6  # of the spread of the units' own slopes: centres that move less stand still
-_TINY = 1e-300  # keeps an exact fit from dividing by zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +69,7 @@ class ClassifierLasso:
         self.matrix = products.basis.original(panel.columns.intercept)[:, np.flatnonzero(self.kept)]
         self.inverse = inverse = np.linalg.inv(self.matrix[self.columns.x])
         roots = inverse_roots(system.gram) @ system.gram @ inverse.T
-        total = float(system.pooled_loss.sum()) + _TINY
+        total = float(system.pooled_loss.sum()) + TINY
         self.step = ConvexStep.build(
             roots, system.moment @ inverse.T, inverse @ system.coupling.compressed().explicit, total
         )
@@ -120,7 +119,7 @@ class ClassifierLasso:
                 costs = 0.5 * tuning * self.rows_per_unit * np.delete(distances, k, axis=0).prod(axis=0)
                 points[k], offsets[k] = self.step.solve(costs, points[k])
                 distances[k] = np.linalg.norm(offsets[k], axis=1)
-            if cycle > 0 and np.abs(centres - before).max() <= _TOLERANCE * spread + _TINY:
+            if cycle > 0 and np.abs(centres - before).max() <= _TOLERANCE * spread + TINY:
                 return centres, offsets, True
         return centres, offsets, False
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpanel._typing import Floats, Ints
+from gpanel.linalg import TINY
 from gpanel.linear.ols import LeastSquares
 
 _EXACT_FIT = 1e-20  # an SSR below this share of the largest is rounding
-_TINY = 1e-300  # keeps the logarithm finite where every fit is exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Criterion:
 def su_shi_phillips(fits: Candidates) -> Floats:
     """ln(SSR/n) + (2/3)·p·G/√n, from Su, Shi and Phillips (2016)."""
     # Exact fits differ only by rounding, which the logarithm would magnify.
-    ssr = np.maximum(fits.ssr, _EXACT_FIT * fits.ssr.max() + _TINY)
+    ssr = np.maximum(fits.ssr, _EXACT_FIT * fits.ssr.max() + TINY)
     return np.log(ssr / fits.n_rows) + fits.n_groups * price_of_a_group(fits.n_slopes, fits.n_rows)
 
 

@@ -35,8 +35,8 @@ def unit_positions(units: pd.Index, wanted: Any, what: str) -> Ints:
     return np.asarray(places)
 
 
-def by_unit(values: Any, units: pd.Index, metadata: ModelMetadata, what: str) -> pd.Series:
-    """The entry for each of ``units``, from a mapping or a Series indexed by unit."""
+def by_unit(values: Any, units: pd.Index, what: str, n_rows: float) -> pd.Series:
+    """The entry for each of ``units``, from a mapping or a Series indexed by unit, and not by the ``n_rows``."""
     if isinstance(values, Mapping):
         values = pd.Series(list(values.values()), index=plain_index(values, units.name))
     if not isinstance(values, pd.Series):
@@ -44,8 +44,7 @@ def by_unit(values: Any, units: pd.Index, metadata: ModelMetadata, what: str) ->
     if values.index.nlevels > 1 and units.name in values.index.names:
         values = values.set_axis(values.index.get_level_values(units.name))
     # Row numbers would pass for the labels of numbered units.
-    by_row = len(values) >= metadata.n_rows > len(metadata.units) + len(metadata.lost_units)
-    if by_row and values.index.name != units.name and values.index.is_unique:
+    if len(values) >= n_rows and values.index.name != units.name and values.index.is_unique:
         raise OptionError(
             f"{what} has a value for each row, but needs one for each unit. "
             f"For a column, use data.groupby({show(units.name)})[{show(values.name)}].first()."
@@ -68,7 +67,7 @@ def by_unit(values: Any, units: pd.Index, metadata: ModelMetadata, what: str) ->
 def read_membership(values: Any, metadata: ModelMetadata, what: str) -> tuple[Ints, pd.Index]:
     """Each unit's group as a code, and the sorted group labels."""
     units = metadata.units
-    codes, groups = encode(by_unit(values, units, metadata, what))
+    codes, groups = encode(by_unit(values, units, what, metadata.rows_unlike_units))
     if (codes < 0).any():
         raise OptionError(f"{what} is missing the group of {listing(units[codes < 0])}.")
     if groups.dtype.kind == "f" and (groups == np.round(groups)).all():

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import pandas as pd
 
 from gpanel._typing import Ints
-from gpanel.exceptions import OptionError
 from gpanel.intake.calendar import Calendar
 from gpanel.intake.formula import Column
 from gpanel.intake.scope import Scope
@@ -76,12 +75,9 @@ class ModelMetadata:
         return sum(map(len, self.absorbed)) or len(self.calendar.labels)
 
     @property
-    def instrumented(self) -> bool:
-        return bool(self.endogenous)
-
-    def refuse_instruments(self, what: str, reason: str) -> None:
-        if self.instrumented:
-            raise OptionError(f"{what} does not go with instruments: {reason}.")
+    def rows_unlike_units(self) -> float:
+        """The number of rows, or infinity if it could be taken for that of the units."""
+        return self.n_rows if self.n_rows > len(self.units) + len(self.lost_units) else float("inf")
 
     @property
     def nested(self) -> bool:

@@ -16,10 +16,8 @@ from gpanel.linalg import inverse_roots
 from gpanel.linear.coefficients import residuals
 from gpanel.linear.ols import LeastSquares, least_squares
 from gpanel.linear.products import Products
-from gpanel.linear.two_stage import regress
+from gpanel.linear.two_stage import two_stage
 from gpanel.panel import Panel
-
-WEAK = 10.0  # Staiger and Stock's (1997) rule of thumb
 
 
 def first_stage_f(products: Products, labels: Ints, n_groups: int) -> Floats:
@@ -43,7 +41,7 @@ def _apart_from_others(panel: Panel, place: int, labels: Ints, n_groups: int) ->
     values[panel.columns.y] = values[place]
     values[place] = 0.0
     others = replace(panel, values=values, rounding=None)
-    return residuals(others, labels, regress(Products.build(others), labels, n_groups).coefficients)[0]
+    return residuals(others, labels, two_stage(Products.build(others), labels, n_groups).coefficients)[0]
 
 
 def _f_statistics(fit: LeastSquares, n_instruments: int, n_endogenous: int) -> Floats:

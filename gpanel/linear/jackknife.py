@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from gpanel._typing import Bools, Floats
+from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import DataError
 from gpanel.linear.ols import LeastSquares
 from gpanel.linear.products import Products
-from gpanel.linear.two_stage import regress
 from gpanel.panel import Panel
 
 
-def jackknife(fit: LeastSquares) -> Floats:
+def jackknife(fit: LeastSquares, regress: Callable[[Products, Ints, int], LeastSquares]) -> Floats:
     """Twice the coefficients less their mean over the two halves; NaN where a half does not determine one."""
     panel = fit.panel
     early = _first_halves(panel)

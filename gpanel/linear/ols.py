@@ -176,7 +176,7 @@ def solve_normal_equations(
     solution = inverse @ gram[regressors, interacted.y]
     ssr = float(gram[-1, -1] - solution @ gram[regressors, -1])
     squares = products.gram[:, -1, -1].sum() + np.diag(gram)[regressors] @ solution**2
-    accurate = panel.instruments is None and ssr > _ACCURATE * squares
+    accurate = ssr > _ACCURATE * squares
 
     # A dropped column, less its regression on the kept ones, is zero. So moving the solution along
     # that combination leaves the fit as it is: these combinations span the null space.

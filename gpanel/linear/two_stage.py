@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,11 +33,8 @@ class TwoStage(LeastSquares):
         return ((block, block.panel.entities.sum(scores)) for block, scores in self.scores())
 
 
-def regress(products: Products, labels: Ints, n_groups: int) -> LeastSquares:
-    """The fit at these memberships: by two-stage least squares if the model has instruments, and else by OLS."""
+def two_stage(products: Products, labels: Ints, n_groups: int) -> LeastSquares:
     ordinary = least_squares(products, labels, n_groups)
-    if products.panel.instruments is None:
-        return ordinary
     reduced_form = least_squares(products.reduced_form, labels, n_groups)
     cross = np.zeros((len(reduced_form.solution), len(ordinary.solution) + 1))  # Z'(X, y)
     squares = np.zeros(len(ordinary.solution))
@@ -49,7 +46,7 @@ def regress(products: Products, labels: Ints, n_groups: int) -> LeastSquares:
     fit = solve_normal_equations(
         products, labels, n_groups, cross.T @ coefficients, floors, ordinary.projections, ordinary.solvers
     )
-    return TwoStage(**vars(fit), reduced_form=reduced_form, first_stage=coefficients[:, :-1])
+    return TwoStage(**vars(replace(fit, quick_ssr=None)), reduced_form=reduced_form, first_stage=coefficients[:, :-1])
 
 
 def _side_by_side(reduced_form: LeastSquares, structural: LeastSquares) -> Iterator[tuple[Block, Floats, Floats]]:

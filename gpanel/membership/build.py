@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,19 +9,29 @@ import pandas as pd
 
 from gpanel._typing import Ints
 from gpanel.diagnostics import findings as diagnosis
-from gpanel.exceptions import IdentificationWarning, InferenceWarning, OptionError, counted, listing, warn
+from gpanel.exceptions import IdentificationWarning, OptionError, counted, listing, warn
 from gpanel.fitting.checks import weak_instruments_note
 from gpanel.fitting.state import FittedState
 from gpanel.intake.arguments import unit_positions
 from gpanel.intake.lagged_outcome import lagged_outcomes
 from gpanel.linear.coefficients import best_groups
-from gpanel.membership.cautions import Caution, FitFacts, design_cautions, rejected_units
-from gpanel.membership.procedure import Procedure
-from gpanel.membership.result import MembershipConfidenceSet
-from gpanel.membership.sets import Sets, confidence_set
+from gpanel.membership.cautions import Caution, FitFacts, announced, design_cautions, rejected_units
+from gpanel.membership.panel_sets import PanelSets, confidence_set
+from gpanel.membership.procedure import Procedure, describe_settings, remarks
+from gpanel.membership.result import Account, MembershipConfidenceSet
+from gpanel.membership.statistics.adjusted import FitInLevels
+from gpanel.membership.statistics.instrumented import InstrumentedFit
 from gpanel.membership.statistics.moments import FitToTest
+from gpanel.membership.statistics.whitened import FitOfMixture, WhitenedFit
 from gpanel.parallel import one_blas_thread
 from gpanel.units.first_stages import FirstStages
+
+
+def procedure_for(state: FittedState, **options: Any) -> Procedure:
+    """The defaults are the paper's, except that its test covers neither whitened data nor weak instruments."""
+    fit = state.fit
+    is_beyond_paper = fit.options.weighting_type.whitens or not fit.options.regression.exogenous
+    return Procedure.with_defaults(is_beyond_paper and not fit.metadata.effects.group_specific, **options)
 
 
 def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -> MembershipConfidenceSet:
@@ -34,7 +43,7 @@ def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -
         metadata.calendar.require_order(f"variance={procedure.variance!r}")
     if procedure.beta or procedure.target == "nearest":
         asked = "Unit selection (beta > 0)" if procedure.beta else "target='nearest'"
-        metadata.refuse_instruments(asked, "it rests on squared loss, which endogenous regressors distort")
+        fit.options.regression.require(asked)
     chosen = None if units is None else pd.unique(unit_positions(metadata.units, units, "units"))
     positions = slice(None) if chosen is None else chosen
     if procedure.beta:
@@ -44,34 +53,28 @@ def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -
                 "Unit selection (beta > 0) needs every unit in its group of least squared loss, which fails for "
                 f"{listing(metadata.units[positions][misplaced])}. Call res.reassign() first."
             )
-    tested = FitToTest(
-        panel,
-        fit.labels,
-        fit.uncorrected,
-        by_unit=procedure.cluster == "unit",
-        whitened=fit.whitened,
-        mixture=fit.mixture,
-        lagged_outcomes=_lagged_outcomes(state),
-    )
     with one_blas_thread():  # the products are too small to repay waking more
-        if metadata.instrumented:
-            tested = replace(tested, first_stages=FirstStages.estimate(panel, fit.labels, fit.n_groups))
-        sets = confidence_set(tested, procedure, chosen)
+        sets = confidence_set(_fit_to_test(state, procedure.cluster == "unit"), procedure, chosen)
+    settings = describe_settings(procedure, sets.bandwidth)
+    general = remarks(procedure, (metadata.entities.name, metadata.units.name) if metadata.nested else None)
+    account = Account(procedure, sets.bandwidth, settings, general, _cautions(state, sets, positions))
+    return MembershipConfidenceSet(sets, fit, positions, account, partial(_diagnostic_notes, state, procedure))
 
-    cautions = _cautions(state, sets, positions)
-    return MembershipConfidenceSet(sets, fit, positions, cautions, partial(_diagnostic_notes, state, procedure))
 
-
-def _lagged_outcomes(state: FittedState) -> tuple[int, ...]:
-    """Only the test on whitened data allows for them."""
-    if not state.fit.whitened:
-        return ()
+def _fit_to_test(state: FittedState, by_unit: bool) -> FitToTest:
+    fit = state.fit
     panel = state.panel
-    names = [*state.fit.metadata.regressors, state.fit.metadata.outcome]
-    return lagged_outcomes(panel.values, names, panel.entities.codes(), panel.period)
+    shared = (panel, fit.labels, fit.uncorrected, by_unit, fit.mixture)
+    if not fit.options.regression.exogenous:
+        return InstrumentedFit(*shared, FirstStages.estimate(panel, fit.labels, fit.n_groups))
+    if not fit.options.weighting_type.whitens:
+        return FitInLevels(*shared)
+    names = [*fit.metadata.regressors, fit.metadata.outcome]
+    lags = lagged_outcomes(panel.values, names, panel.entities.codes(), panel.period)
+    return WhitenedFit(*shared, lags) if fit.mixture is None else FitOfMixture(*shared, lags, fit.measured)
 
 
-def _cautions(state: FittedState, sets: Sets, positions: Ints | slice) -> list[Caution]:
+def _cautions(state: FittedState, sets: PanelSets, positions: Ints | slice) -> list[Caution]:
     """The set's cautions, with a warning for each that calls for one."""
     fit = state.fit
     panel = state.panel
@@ -79,13 +82,9 @@ def _cautions(state: FittedState, sets: Sets, positions: Ints | slice) -> list[C
         return []
     names = fit.metadata.units[positions]
     has_spread = fit.mixture is not None and bool(fit.mixture.spread.any())
-    facts = FitFacts(fit.unit_weights is not None, fit.whitened, has_spread, bool(weak_instruments_note(fit)))
-    cautions = design_cautions(panel, sets, facts)
-    if len(rejected := names[sets.own_group_rejected()]):
-        cautions.insert(0, rejected_units(listing(rejected), len(rejected)))
-    for caution in cautions:
-        if caution.headline:
-            warn(caution.text.replace("Caution: ", "The confidence set is not reliable: "), InferenceWarning)
+    is_weak = bool(weak_instruments_note(fit))
+    facts = FitFacts(fit.unit_weights is not None, fit.options.weighting_type.whitens, has_spread, is_weak)
+    cautions = announced([*rejected_units(names[sets.own_group_rejected()]), *design_cautions(panel, sets, facts)])
     if len(silent := names[sets.tails.evidence.uninformative]):
         message = (
             f"Some or all tests have no variance, and so never reject, for {counted(len(silent), 'unit')}: "
@@ -107,7 +106,7 @@ def _diagnostic_notes(state: FittedState, procedure: Procedure) -> list[str]:
     allows_spread = fit.mixture is not None and procedure.variance_type.from_noise_alone
     matters_if_rejected = {
         diagnosis.EQUAL_WITHIN: procedure.target == "true" and not allows_spread,
-        diagnosis.NO_SERIAL: not fit.whitened,
+        diagnosis.NO_SERIAL: not fit.rho,
         diagnosis.ENTITIES: procedure.cluster == "entity",
         diagnosis.UNITS: True,
     }

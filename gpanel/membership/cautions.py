@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.exceptions import counted
+from gpanel.exceptions import InferenceWarning, counted, listing, warn
+from gpanel.membership.panel_sets import PanelSets
 from gpanel.membership.procedure import Procedure
-from gpanel.membership.sets import Sets
 from gpanel.membership.statistics.residual_profile import ResidualProfile
 from gpanel.panel import Panel
+from gpanel.tuning import (
+    BARELY_SEPARATED,
+    NARROW_EFFECTS,
+    NARROW_EVEN_IF_REFITTED,
+    PATH_RATIO,
+    PERSISTENT,
+    SHORT_SERIES,
+    UNEQUAL_NOISE,
+)
 from gpanel.units.leverage import typical_share
-
-# Rules of thumb, from where coverage falls in the designs of docs/procedures.md.
-SHORT_SERIES = 100  # rows in the median unit
-PERSISTENT = 0.2  # its residual autocorrelation
-UNEQUAL_NOISE = 3.0  # the ninth decile of the units' residual standard deviations, over the first
-BARELY_SEPARATED = 3.0  # standard errors from the median unit's group to the nearest other
-NARROW_EFFECTS = 0.105  # a unit's share of an absorbed effect's rows: under ten units
-NARROW_EVEN_IF_REFITTED = 0.21  # under five
-PATH_RATIO = 0.2  # T·log(N)/N
 
 
 def _median(values: Floats) -> float:
@@ -47,7 +49,7 @@ class FitFacts:
     weak_instruments: bool
 
 
-def design_cautions(panel: Panel, sets: Sets, fit: FitFacts) -> list[Caution]:
+def design_cautions(panel: Panel, sets: PanelSets, fit: FitFacts) -> list[Caution]:
     """Those that need no labels."""
     found = [
         _capped_bandwidth(panel, sets, fit),
@@ -63,14 +65,23 @@ def design_cautions(panel: Panel, sets: Sets, fit: FitFacts) -> list[Caution]:
     return [caution for caution in found if caution is not None]
 
 
-def rejected_units(names: str, count: int) -> Caution:
-    """For units whose estimated group fails its own test."""
-    return Caution(
-        f"Caution: no fitted group describes {counted(count, 'unit')}, since the test rejects even the estimated "
-        f"group: {names}. A set always holds the estimated group, so a small set is no evidence for such a unit. "
-        "Either the model does not fit it, or the test rejects too often in this design.",
-        f"no fitted group describes {counted(count, 'unit')}",
+def announced(cautions: list[Caution]) -> list[Caution]:
+    """The same cautions, after a warning for each that voids the set."""
+    for caution in cautions:
+        if caution.headline:
+            warn(caution.text.replace("Caution: ", "The confidence set is not reliable: "), InferenceWarning)
+    return cautions
+
+
+def rejected_units(names: Collection[Any]) -> list[Caution]:
+    """For any units whose estimated group fails its own test."""
+    headline = f"no fitted group describes {counted(len(names), 'unit')}"
+    text = (
+        f"Caution: {headline}, since the test rejects even the estimated group: {listing(names)}. A set always holds "
+        "the estimated group, so a small set is no evidence for such a unit. Either the model does not fit it, or "
+        "the test rejects too often in this design."
     )
+    return [Caution(text, headline)] if len(names) else []
 
 
 def _remedy(panel: Panel, procedure: Procedure, fit: FitFacts) -> str:
@@ -81,7 +92,7 @@ def _remedy(panel: Panel, procedure: Procedure, fit: FitFacts) -> str:
     return "Use membership_cs() with its defaults." if fit.whitened else "Use fit(method='mixture')."
 
 
-def _ignored_spread(sets: Sets, fit: FitFacts) -> Caution | None:
+def _ignored_spread(sets: PanelSets, fit: FitFacts) -> Caution | None:
     procedure = sets.procedure
     if not fit.has_spread or procedure.variance_type.from_noise_alone or procedure.target == "nearest":
         return None
@@ -92,7 +103,7 @@ def _ignored_spread(sets: Sets, fit: FitFacts) -> Caution | None:
     )
 
 
-def _ignored_weakness(sets: Sets, fit: FitFacts) -> Caution | None:
+def _ignored_weakness(sets: PanelSets, fit: FitFacts) -> Caution | None:
     if not fit.weak_instruments or sets.procedure.variance_type.from_noise_alone:
         return None
     return Caution(
@@ -102,7 +113,7 @@ def _ignored_weakness(sets: Sets, fit: FitFacts) -> Caution | None:
     )
 
 
-def _capped_bandwidth(panel: Panel, sets: Sets, fit: FitFacts) -> Caution | None:
+def _capped_bandwidth(panel: Panel, sets: PanelSets, fit: FitFacts) -> Caution | None:
     if sets.bandwidth == sets.uncapped_bandwidth:
         return None
     return Caution(
@@ -125,7 +136,7 @@ def _noisy_paths(panel: Panel) -> Caution | None:
     )
 
 
-def _narrow_effects(panel: Panel, sets: Sets, fit: FitFacts) -> Caution | None:
+def _narrow_effects(panel: Panel, sets: PanelSets, fit: FitFacts) -> Caution | None:
     if panel.absorbed is None:
         return None
     procedure = sets.procedure
@@ -143,7 +154,7 @@ def _narrow_effects(panel: Panel, sets: Sets, fit: FitFacts) -> Caution | None:
     )
 
 
-def _fragile_design(panel: Panel, sets: Sets, fit: FitFacts) -> Caution | None:
+def _fragile_design(panel: Panel, sets: PanelSets, fit: FitFacts) -> Caution | None:
     procedure = sets.procedure
     signs = []
     if not procedure.variance_type.from_noise_alone:
@@ -162,7 +173,7 @@ def _fragile_design(panel: Panel, sets: Sets, fit: FitFacts) -> Caution | None:
     return Caution(f"Caution: this procedure can under-cover with {' and with '.join(signs)}. {remedy}")
 
 
-def _ignored_persistence(panel: Panel, sets: Sets) -> Caution | None:
+def _ignored_persistence(panel: Panel, sets: PanelSets) -> Caution | None:
     persistence = _median(sets.profile.persistence)
     if sets.procedure.needs_time_order or not persistence > PERSISTENT:
         return None
@@ -173,7 +184,7 @@ def _ignored_persistence(panel: Panel, sets: Sets) -> Caution | None:
     )
 
 
-def _long_bandwidth(sets: Sets) -> Caution | None:
+def _long_bandwidth(sets: PanelSets) -> Caution | None:
     """Only a bandwidth that the user gave can be so long."""
     rows = sets.profile.rows_per_entity
     if sets.bandwidth <= rows / 2:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,11 @@ from gpanel.exceptions import (
     listing,
     show,
 )
-from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.base import BaseFit
 from gpanel.intake.arguments import by_unit, unit_positions
 from gpanel.intake.labels import plain_index, sort_order
 from gpanel.membership.cautions import Caution
-from gpanel.membership.procedure import describe_settings, remarks
+from gpanel.membership.procedure import Procedure
 from gpanel.membership.sets import Sets
 from gpanel.options import strict_keywords, suggestion
 from gpanel.report import maps, plots
@@ -30,6 +30,16 @@ from gpanel.report.tables import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class Account(NamedTuple):
+    """How a set was computed, as its summary lists it, and what its reader must know."""
+
+    procedure: Procedure
+    bandwidth: float
+    settings: list[tuple[str, str]]
+    remarks: list[str]
+    cautions: list[Caution]
 
 
 class MembershipConfidenceSet:
@@ -67,27 +77,22 @@ class MembershipConfidenceSet:
     def __init__(
         self,
         sets: Sets,
-        fit: GroupedFit,
+        fit: BaseFit,
         positions: Ints | slice,
-        cautions: list[Caution],
-        diagnose: Callable[[], list[str]],
+        account: Account,
+        diagnose: Callable[[], list[str]] = list,
     ) -> None:
         self._diagnose = diagnose
         self._sets = sets
         self._fit = fit
-        self._units = fit.metadata.units[positions]
+        self._units = fit.units[positions]
         self._labels = fit.labels[positions]
+        self.procedure, self.bandwidth, self._settings, self.remarks, cautions = account
         self._headlines = [caution.headline for caution in cautions if caution.headline]
         self.cautions = self.notes = [caution.text for caution in cautions]
-        self.procedure = sets.procedure
-        metadata = fit.metadata
-        self.remarks = remarks(
-            sets.procedure, (metadata.entities.name, metadata.units.name) if metadata.nested else None
-        )
         if fit.n_groups == 1:
             self.remarks.append("With one group there is no membership to decide, and the sets say nothing of slopes.")
-        self.alpha = float(sets.procedure.alpha)
-        self.bandwidth = sets.bandwidth
+        self.alpha = float(self.procedure.alpha)
         self.n_tested = sets.n_tested
 
     @property
@@ -164,7 +169,7 @@ class MembershipConfidenceSet:
     @strict_keywords
     def covers(self, membership: Any) -> bool:
         """Whether a whole assignment, a Series or dict from unit to group, lies in the joint set."""
-        assigned = by_unit(membership, self._units, self._fit.metadata, "membership")
+        assigned = by_unit(membership, self._units, "membership", self._fit.rows_unlike_units)
         places = self._fit.groups.get_indexer(plain_index(assigned))
         if (places < 0).any():
             raise OptionError(
@@ -309,7 +314,7 @@ def describe_set(cs: MembershipConfidenceSet) -> SetDescription:
         alpha=cs.alpha,
         simultaneous=cs.procedure.simultaneous,
         target=cs.procedure.target,
-        settings=describe_settings(cs.procedure, cs.bandwidth),
+        settings=cs._settings,
         remarks=cs.remarks,
         cautions=cs.cautions,
         rejected=cs.rejected,

@@ -1,39 +1,55 @@
-"""What the mixture's confidence set allows for besides a unit's own noise: the errors in Σ̂ and in θ̂.
+"""The errors in θ̂ and Σ̂ that local standard errors miss.
 
-Local standard errors are too small where groups overlap, since quite different centres then fit about as well.
-And a set must hold far into the tails, for all units at once. So both allowances come from the fit with Σ free,
-whatever the BIC chose, and both are generous. The multipliers were chosen on the development designs of
-docs/procedures.md. They cost little where groups are large and well apart.
+Where groups overlap, quite different centres fit about as well. And a set must hold far into the tails, for all units
+at once. So both allowances come from the fit with Σ free, whatever the BIC chose.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from gpanel._typing import Floats
-from gpanel.mixture.covariance import Uncertainty
-from gpanel.mixture.likelihood import Likelihood, Observations
-from gpanel.mixture.result import Allowance
+from gpanel.mixture.em import ExpectationMaximisation
+from gpanel.mixture.estimates import UnitEstimates
+from gpanel.mixture.likelihood import Likelihood
+from gpanel.tuning import REFITS, SPREAD_ERRORS
 
-SPREAD_ERRORS = 1.5  # standard errors by which Σ̂ is raised
-REFIT_WEIGHT = 2.0  # of the refits' mean squared distance, in S_g
-
+_FRESH_STARTS = 2  # for each refit, besides the estimate itself
+_EM_STEPS = 20
 _BOUND_STEPS = 4  # the standard error of Σ̂ grows with Σ, and the bound is its fixed point
 
 
-def set_allowance(uncertainty: Uncertainty, with_spread: Likelihood, refit_error: Floats) -> Allowance:
-    at = uncertainty.likelihood.at
-    scale = uncertainty.data.units.scale
-    slope_error = uncertainty.of_distances() + REFIT_WEIGHT * refit_error
-    spread = _upper_spread(with_spread.data, np.maximum(with_spread.at.spread, at.spread))
-    return Allowance(spread / scale**2, slope_error / np.outer(scale, scale))
+def refit_error(centres: Floats, fit: Likelihood, rng: np.random.Generator) -> Floats:
+    """The mean squared distance of each of ``centres`` from its match in refits of ``fit``, as (groups, p, p).
+
+    This is Newton and Raftery's (1994) weighted likelihood bootstrap. Each refit also tries fresh starts, so it can
+    end at another local maximum.
+    """
+    n_groups = len(centres)
+    em = ExpectationMaximisation(fit.data.approximation, fit.at)
+    counts = np.tile(rng.standard_exponential((REFITS, em.n_units)), (1 + _FRESH_STARTS, 1))
+    starts = np.concatenate([np.tile(fit.at.centres, (REFITS, 1, 1)), em.seeds(REFITS * _FRESH_STARTS, n_groups, rng)])
+    ends, _, values = em.run(starts, np.full(starts.shape[:2], -np.log(n_groups)), _EM_STEPS, counts)
+    best = ends[values.reshape(-1, REFITS).argmax(axis=0) * REFITS + np.arange(REFITS)]
+
+    precision = np.quantile(np.einsum("iaa->ia", em.precision), 0.75, axis=0)
+
+    def matched(others: Floats) -> Floats:
+        return others[linear_sum_assignment((centres[:, None] - others) ** 2 @ precision)[1]]
+
+    # Refits on a sample of a large panel scatter more widely than refits on all units would.
+    own = matched(fit.at.centres)
+    shrink = np.sqrt(em.n_units / len(fit.data))
+    gaps = centres - own + shrink * (own - np.array([matched(refit) for refit in best]))
+    return np.asarray(np.einsum("rga,rgb->gab", gaps, gaps) / REFITS)
 
 
-def _upper_spread(data: Observations, estimate: Floats) -> Floats:
+def upper_spread(data: UnitEstimates, estimate: Floats) -> Floats:
     """The Σ that lies ``SPREAD_ERRORS`` of its own standard errors above the estimate."""
     upper = estimate
     for _ in range(_BOUND_STEPS):
-        columns = data.standardised(upper, 0 * data.information).columns
+        columns = data.standardised(upper, np.zeros(0)).columns
         information = (np.einsum("bai,bai->bi", columns, columns) ** 2).sum(axis=1) / 2
         upper = estimate + SPREAD_ERRORS / np.sqrt(information)
     return upper

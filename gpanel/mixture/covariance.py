@@ -2,94 +2,101 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import block_diag
 
 from gpanel._typing import Floats
-from gpanel.linalg import inverse_roots, is_positive_definite
-from gpanel.mixture.derivatives import Derivatives
-from gpanel.mixture.likelihood import Likelihood
-from gpanel.mixture.refits import REFITS
-from gpanel.units.for_mixture import MixtureData
+from gpanel.linalg import diagonal_blocks, inverse_roots, is_positive_definite
+from gpanel.mixture.likelihood import Derivatives, Likelihood
+from gpanel.tuning import REFIT_WEIGHT, REFITS
 
 _LEAST_INFORMATION = 1e-6  # of the complete-data information: a flat direction gets a huge error, not an infinite one
 
 
-class Uncertainty:
-    """The covariance of any linear function of the estimates.
+class FirstStep(NamedTuple):
+    """The error in the common parameters that the units' estimates were computed with.
 
-    It is the larger, in every direction, of the inverse observed information and the sandwich over units. Both
-    come from the mixture's likelihood, so they include misclassification and the error in the common part.
+    Attributes
+    ----------
+    axes
+        The direction among those parameters of each entry of the mixture's γ, as rows.
+    scores
+        Each unit's share of the gradient of −½·γ'Jγ at the truth, as (units, parameters).
+    dispersion
+        How far those scores vary beyond the working model, at least 1. J is divided by it.
     """
 
-    def __init__(self, data: MixtureData, likelihood: Likelihood) -> None:
-        self.data = data
-        self.likelihood = likelihood
+    axes: Floats
+    scores: Floats
+    dispersion: float = 1.0
+
+
+class Uncertainty:
+    """The covariance of any linear function of the estimates, given the ``refits``' mean squared distances.
+
+    Its local form is the larger, in every direction, of the inverse observed information and the sandwich over units.
+    Both come from the mixture's likelihood, so they include misclassification and the error in the first step.
+    """
+
+    def __init__(self, likelihood: Likelihood, first_step: FirstStep, refits: Floats) -> None:
+        self._likelihood = likelihood
+        self._first_step = first_step
+        self._refits = refits
         self._derivatives = Derivatives(likelihood)
-        self._inverse = inverse_information(self._derivatives)
+        self.inverse_information = _inverse_information(self._derivatives)
 
     def of(self, on_centres: Floats, on_common: Floats) -> Floats:
-        """For functions with these coefficients on θ (functions, groups·p) and on ``common.value``."""
-        data = self.data
-        centres, _, _, common = self.likelihood.at.slices
-        weights = np.zeros((len(on_centres), len(self._inverse)))
-        weights[:, centres] = on_centres
-        weights[:, common] = on_common @ data.axes.T
-        rest = on_common - weights[:, common] @ data.axes
-        model = weights @ self._inverse @ weights.T + data.dispersion * rest @ rest.T
-        directions = self._inverse @ weights.T
-        # The directions of γ that move no unit's slopes rest on the own regressions alone.
-        on_within = data.axes.T @ directions[common] + data.dispersion * rest.T
-        influence = self._derivatives.scores_along(directions) + data.within_scores @ on_within
-        n_units = len(influence)
-        sandwich = influence.T @ influence * n_units / max(n_units - len(self.likelihood.at.centres), 1)
-        return _larger(model, sandwich)
-
-    def of_coefficients(self, refit_error: Floats) -> Floats:
-        """The covariance of ``Coefficients.vector``.
+        """For functions with these coefficients on θ (functions, groups·p) and on the first step's parameters.
 
         Where groups overlap, refits stray further than any local form says. What they show beyond it, and beyond
         their own sampling error, is added.
         """
-        common = self.data.common
-        shape = self.likelihood.at.centres.shape
-        size = shape[0] * shape[1]
-        unit_slopes = common.products.basis.unscaled_coefficients(np.eye(size).reshape(size, *shape))
-        on_centres = common.to_original(unit_slopes, np.zeros((size, len(common.value))))
-        n_common = common.products.columns.n_common  # the rest of γ is effects, which are no coefficients
-        on_common = np.zeros((len(common.value), on_centres.shape[1]))
-        on_common[:n_common] = common.to_original(np.zeros((n_common, *shape)), np.eye(n_common, len(common.value)))
-        local = _diagonal_blocks(self.of(np.eye(size), np.zeros((size, len(common.value)))), shape[0])
-        chance_ratio = (1 + np.sqrt(shape[1] / REFITS)) ** 2  # the largest eigenvalue of a sample covariance
-        beyond = [_larger(own, refits / chance_ratio) - own for own, refits in zip(local, refit_error, strict=True)]
-        return self.of(on_centres.T, on_common.T) + on_centres.T @ block_diag(*beyond) @ on_centres
+        n_groups, p, _ = self._refits.shape
+        local = self._of_centres(np.zeros((p, on_common.shape[1])))
+        chance_ratio = (1 + np.sqrt(p / REFITS)) ** 2  # the largest eigenvalue of a sample covariance
+        beyond = [_larger(local[g], self._refits[g] / chance_ratio) - local[g] for g in range(n_groups)]
+        return np.asarray(self._local(on_centres, on_common) + on_centres @ block_diag(*beyond) @ on_centres.T)
 
-    def of_distances(self) -> Floats:
-        """S_g as (groups, p, p): the variance of θ̂_g as seen from a typical unit's own slopes.
+    def slope_error(self) -> Floats:
+        """S_g as (groups, p, p): the mean squared error of θ̂_g as seen from a typical unit's own slopes.
 
-        An error in the common part moves those slopes and the centres together, and so mostly cancels.
+        An error in the first step moves those slopes and the centres together, and so mostly cancels.
         """
-        observations = self.data.observations
-        n_groups, p = self.likelihood.at.centres.shape
-        loadings = observations.loadings.reshape(-1, p)
-        shift = np.linalg.pinv(loadings) @ observations.exposure.reshape(len(loadings), -1)
-        covariance = self.of(np.eye(n_groups * p), np.tile(shift @ self.data.axes, (n_groups, 1)))
-        return _diagonal_blocks(covariance, n_groups)
+        units = self._likelihood.data.approximation
+        roots = units.precision_roots.reshape(units.z_scores.size, -1)
+        shift = np.linalg.pinv(roots) @ units.on_common.reshape(len(roots), units.on_common.shape[2])
+        return self._of_centres(shift @ self._first_step.axes) + REFIT_WEIGHT * self._refits
+
+    def _of_centres(self, on_common: Floats) -> Floats:
+        """The local covariance of each θ_g plus ``on_common`` times the first step's parameters, as (groups, p, p)."""
+        n_groups, p, _ = self._refits.shape
+        return diagonal_blocks(self._local(np.eye(n_groups * p), np.tile(on_common, (n_groups, 1))), n_groups)
+
+    def _local(self, on_centres: Floats, on_common: Floats) -> Floats:
+        axes, first_scores, dispersion = self._first_step
+        centres, _, common, _ = self._likelihood.at.slices
+        weights = np.zeros((len(on_centres), len(self.inverse_information)))
+        weights[:, centres] = on_centres
+        weights[:, common] = on_common @ axes.T
+        # The directions that move no unit's estimates rest on the first step alone.
+        rest = on_common - weights[:, common] @ axes
+        directions = self.inverse_information @ weights.T
+        model = weights @ directions + dispersion * rest @ rest.T
+
+        on_first_scores = axes.T @ directions[common] + dispersion * rest.T
+        influence = self._derivatives.scores_along(directions) + first_scores @ on_first_scores
+        n_units = len(influence)
+        sandwich = influence.T @ influence * n_units / max(n_units - len(self._refits), 1)
+        return _larger(model, sandwich)
 
 
-def _diagonal_blocks(matrix: Floats, count: int) -> Floats:
-    size = len(matrix) // count
-    return np.asarray(matrix.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)])
-
-
-def inverse_information(derivatives: Derivatives) -> Floats:
+def _inverse_information(derivatives: Derivatives) -> Floats:
     """Zero for the entries of Σ that are 0, and for the logit that fixes their level."""
     information = derivatives.information
-    _, logits, spread, _ = derivatives.at.slices
-    free = np.ones(len(information), dtype=bool)
-    free[logits.start] = False
-    free[spread] = derivatives.at.spread > 0
-    scale = derivatives.complete_information[free] ** -0.5
+    free = derivatives.at.free(derivatives.at.spread > 0)
+    scale = derivatives.scale[free] ** -0.5
     scaled = information[np.ix_(free, free)] * scale * scale[:, None]
     if is_positive_definite(scaled - _LEAST_INFORMATION * np.eye(len(scaled))):
         scaled_inverse = np.linalg.inv(scaled)

@@ -1,4 +1,4 @@
-"""Fitting the mixture at a number of groups, and choosing between Σ = 0 and a free Σ."""
+"""Fitting the mixture at a number of groups: the search, the choice of a spread, and what is left behind."""
 
 from __future__ import annotations
 
@@ -7,122 +7,92 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.linear.coefficients import Coefficients
-from gpanel.mixture.allowance import set_allowance
-from gpanel.mixture.covariance import Uncertainty
-from gpanel.mixture.refits import refit_error
-from gpanel.mixture.result import MixtureFit
-from gpanel.mixture.search import Optimum, Search, climb
-from gpanel.units.for_mixture import MixtureData
-from gpanel.units.summaries import UnitSlopes
+from gpanel.mixture.allowance import refit_error, upper_spread
+from gpanel.mixture.covariance import FirstStep, Uncertainty
+from gpanel.mixture.likelihood import Likelihood, Observations
+from gpanel.mixture.newton import Optimum, climb
+from gpanel.mixture.search import Search
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureSearch:
-    """The maxima found with Σ = 0 and with Σ free, the best first. Only the weak directions of γ were free."""
+class MixtureFit:
+    """The mixture's estimates besides the centres, on the user's scale.
 
-    data: MixtureData
-    exact: list[Optimum]
-    spread: list[Optimum]
+    Attributes
+    ----------
+    probabilities, shares
+        Each unit's posterior probabilities as (units, groups), and π.
+    spread
+        The roots of the diagonal of Σ; all 0 if the BIC preferred that.
+    log_likelihood, n_parameters, bic
+        With one observation for each unit.
+    spread_variance, slope_error
+        What the set allows for besides a unit's own noise: the diagonal of Σ raised by its own error, and S_g as
+        (groups, p, p).
+    """
 
-    @classmethod
-    def run(
-        cls, data: MixtureData, n_groups: int, n_starts: int, max_iter: int, seed: int, rough: bool
-    ) -> MixtureSearch:
-        search = Search(data.for_search, n_groups, n_starts, max_iter, np.random.default_rng(seed), rough)
-        return cls(data, *search.optima())
+    probabilities: Floats
+    shares: Floats
+    spread: Floats
+    log_likelihood: float
+    n_parameters: int
+    bic: float
+    spread_variance: Floats
+    slope_error: Floats
 
-    @property
-    def has_spread(self) -> bool:
-        """Whether the BIC prefers a free Σ."""
-        return self._bic(self.spread[0], True) < self._bic(self.exact[0], False)
+    def renumbered(self, order: Ints) -> MixtureFit:
+        probabilities = self.probabilities[:, order]
+        return replace(
+            self, probabilities=probabilities, shares=self.shares[order], slope_error=self.slope_error[order]
+        )
 
-    @property
-    def best(self) -> Optimum:
-        return self.spread[0] if self.has_spread else self.exact[0]
-
-    @property
-    def bic(self) -> float:
-        return self._bic(self.best, self.has_spread)
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.best.likelihood.log_likelihood
-
-    @property
-    def n_parameters(self) -> int:
-        return self._n_parameters(self.has_spread)
-
-    @property
-    def labels(self) -> Ints:
-        return self.best.likelihood.chances.argmax(axis=1)
-
-    def _n_parameters(self, with_spread: bool) -> int:
-        """θ, π and Σ. The common part is the same for every candidate."""
-        n_groups, p = self.exact[0].at.centres.shape
-        return int(n_groups * p + n_groups - 1 + p * with_spread)
-
-    def _bic(self, optimum: Optimum, with_spread: bool) -> float:
-        """−2·log likelihood + parameters·log N, with N the units that say something of their slopes."""
-        n_units = np.count_nonzero(self.data.observations.rank)
-        return float(-2 * optimum.likelihood.log_likelihood + self._n_parameters(with_spread) * np.log(n_units))
+    def allowance(self, scale: Floats) -> tuple[Floats, Floats]:
+        """Σ as a matrix, and S_g, for slopes that are the user's times ``scale``."""
+        return np.diag(self.spread_variance * scale**2), self.slope_error * np.outer(scale, scale)
 
 
-@dataclass(frozen=True, eq=False)
-class MixtureEstimate:
-    """A finished fit, with the covariance of ``coefficients.vector`` and the degrees of freedom of its tests."""
+class Maxima:
+    """The best maxima that a search finds with Σ = 0 and with Σ free, and the BIC's choice between them.
 
-    coefficients: Coefficients
-    covariance: Floats
-    df: float
-    details: MixtureFit
-    converged: bool
+    The BIC is −2·log likelihood + parameters·log N, with N the units that say something of their slopes. It counts θ,
+    π and Σ, since γ is the same for every candidate.
+    """
 
+    def __init__(self, search: Search) -> None:
+        exact, self.with_spread = (optima[0] for optima in search.optima())
+        n_groups, p = exact.at.centres.shape
+        self.n_units = np.count_nonzero(search.data.approximation.rank)
+        gain = self.with_spread.likelihood.log_likelihood - exact.likelihood.log_likelihood
+        self.has_spread = bool(2 * gain > p * np.log(self.n_units))
+        self.best = self.with_spread if self.has_spread else exact
+        self.log_likelihood = self.best.likelihood.log_likelihood
+        self.n_parameters = int(n_groups * p + n_groups - 1 + p * self.has_spread)
+        self.bic = float(-2 * self.log_likelihood + self.n_parameters * np.log(self.n_units))
+        self.df = max(self.n_units / n_groups - 1, 1.0)  # of the centres' t tests
 
-def finish_mixture(search: MixtureSearch, max_iter: int, seed: int) -> MixtureEstimate:
-    """Free the rest of γ, number the groups by their slopes, and find the standard errors."""
-    data = search.data
-    start = search.best.at
-    common = np.zeros(len(data.axes))
-    common[: data.n_weak] = start.common
-    start = replace(start, common=common)
-    optimum = climb(data.observations, start, search.has_spread, max_iter)
-    order = _group_order(data, _coefficients(data, optimum))
-    converged = optimum.converged and search.best.converged
-    optimum = optimum.reordered(order)
+    def refined(self, data: Observations, max_iter: int) -> Optimum:
+        """The best maximum in full precision, on ``data`` that may have more directions of γ than the search saw."""
+        start = self.best.at
+        common = np.zeros(len(data.approximation.common_information))
+        common[: len(start.common)] = start.common
+        optimum = climb(data, replace(start, common=common), self.has_spread, max_iter)
+        return replace(optimum, converged=optimum.converged and self.best.converged)
 
-    uncertainty = Uncertainty(data, optimum.likelihood)
-    with_spread = search.spread[0].likelihood
-    refits = refit_error(optimum.at.centres, with_spread, np.random.default_rng(seed))
-    details = MixtureFit(
-        probabilities=np.ascontiguousarray(optimum.likelihood.chances),
-        shares=np.exp(optimum.at.log_shares),
-        spread=np.sqrt(optimum.at.spread) / data.units.scale,
-        log_likelihood=search.log_likelihood,
-        n_parameters=search.n_parameters,
-        bic=search.bic,
-        allowance=set_allowance(uncertainty, with_spread, refits),
-        measured=(_at_centres(data, optimum), data.noise),
-    )
-    df = max(np.count_nonzero(data.observations.rank) / len(order) - 1, 1.0)
-    return MixtureEstimate(_coefficients(data, optimum), uncertainty.of_coefficients(refits), df, details, converged)
-
-
-def _at_centres(data: MixtureData, optimum: Optimum) -> UnitSlopes:
-    """The units' summaries, with their misfits in each group."""
-    columns, position, _ = data.observations.standardised(0 * optimum.at.spread, optimum.at.common)
-    misfits = position - np.tensordot(optimum.at.centres, columns, 1)
-    return replace(data.units, misfits=np.ascontiguousarray(misfits.transpose(2, 0, 1)))
-
-
-def _coefficients(data: MixtureData, optimum: Optimum) -> Coefficients:
-    slopes = data.common.products.basis.unscaled_coefficients(optimum.at.centres)
-    return data.common.coefficients(slopes, data.common.value + optimum.at.common @ data.axes)
-
-
-def _group_order(data: MixtureData, coefficients: Coefficients) -> Ints:
-    """By ascending first slope, or by the intercept if that is the only one."""
-    products = data.common.products
-    kept = np.flatnonzero(products.basis.kept[products.panel.columns.x])
-    keys = sorted(kept, key=lambda column: column == products.panel.columns.intercept)
-    return np.lexsort(coefficients.slopes.T[keys[::-1]])
+    def conclude(
+        self, final: Likelihood, first_step: FirstStep, scale: Floats, seed: int
+    ) -> tuple[MixtureFit, Uncertainty]:
+        """The results at the ``final`` point, whose slopes are the user's times ``scale``."""
+        at = final.at
+        wide = self.with_spread.likelihood
+        uncertainty = Uncertainty(final, first_step, refit_error(at.centres, wide, np.random.default_rng(seed)))
+        fit = MixtureFit(
+            probabilities=np.ascontiguousarray(final.probabilities.T),
+            shares=np.exp(at.shares.logs).mean(axis=1),
+            spread=np.sqrt(at.spread) / scale,
+            log_likelihood=self.log_likelihood,
+            n_parameters=self.n_parameters,
+            bic=self.bic,
+            spread_variance=upper_spread(wide.data.approximation, np.maximum(wide.at.spread, at.spread)) / scale**2,
+            slope_error=uncertainty.slope_error() / np.outer(scale, scale),
+        )
+        return fit, uncertainty

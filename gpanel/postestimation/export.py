@@ -18,8 +18,8 @@ def to_panel_ols(state: FittedState) -> Any:
     from linearmodels import PanelOLS  # slow to import, and needed nowhere else
 
     fit = state.fit
-    fit.metadata.refuse_instruments("to_linearmodels()", "PanelOLS has none")
-    if fit.whitened:
+    fit.options.regression.require("to_linearmodels()")
+    if fit.options.weighting_type.whitens:
         raise OptionError(
             "PanelOLS cannot whiten, so it cannot reproduce a GLS or mixture fit. For OLS at these groups, call "
             "model.fit(membership=res.membership).to_linearmodels()."

@@ -11,13 +11,12 @@ import patsy
 
 from gpanel._typing import Floats
 from gpanel.exceptions import InferenceWarning, OptionError, listing, warn
-from gpanel.fitting.grouped_fit import GroupedFit
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.base import BaseFit, BaseState
 
 _SINGULAR = 1e-10  # an eigenvalue of the restrictions' correlation matrix that is rounding
 
 
-def t_test(state: FittedState, hypotheses: Any, use_t: bool | None) -> Any:
+def t_test(state: BaseState, hypotheses: Any, use_t: bool | None) -> Any:
     matrix, constants = _restrictions(state, hypotheses)
     df: Any = state.covariance.df
     if state.covariance.satterthwaite is not None:
@@ -25,7 +24,7 @@ def t_test(state: FittedState, hypotheses: Any, use_t: bool | None) -> Any:
     return _statsmodels_results(state, df).t_test((matrix, constants), use_t=use_t)
 
 
-def wald_test(state: FittedState, hypotheses: Any, use_f: bool | None, scalar: bool) -> Any:
+def wald_test(state: BaseState, hypotheses: Any, use_f: bool | None, scalar: bool) -> Any:
     from statsmodels.stats.contrast import ContrastResults  # slow to import
 
     matrix, constants = _restrictions(state, hypotheses)
@@ -61,7 +60,7 @@ def wald_test(state: FittedState, hypotheses: Any, use_f: bool | None, scalar: b
     return ContrastResults(F=statistic / max(rank, 1), df_denom=df, df_num=rank)
 
 
-def covariance_part(state: FittedState, r_matrix: Any, column: Any, other: Any) -> Any:
+def covariance_part(state: BaseState, r_matrix: Any, column: Any, other: Any) -> Any:
     """Carry out ``cov_params``."""
     names = state.fit.names
     table = pd.DataFrame(state.cov_params, index=names, columns=names)
@@ -83,7 +82,7 @@ def covariance_part(state: FittedState, r_matrix: Any, column: Any, other: Any) 
     return table.iloc[places, places] if np.ndim(column) else float(state.cov_params[places[0], places[0]])
 
 
-def _restrictions(state: FittedState, hypotheses: Any) -> tuple[Floats, Floats]:
+def _restrictions(state: BaseState, hypotheses: Any) -> tuple[Floats, Floats]:
     """R and q. A coefficient without an estimate or a variance may be in the model, but not in the hypothesis."""
     fit = state.fit
     try:
@@ -102,7 +101,7 @@ def _restrictions(state: FittedState, hypotheses: Any) -> tuple[Floats, Floats]:
     return constraint.coefs, constraint.constants.ravel()
 
 
-def _warn_across_groups(fit: GroupedFit, matrix: Floats) -> None:
+def _warn_across_groups(fit: BaseFit, matrix: Floats) -> None:
     n_terms = len(fit.slope_terms)
     by_group = matrix[:, : fit.n_groups * n_terms].reshape(len(matrix), fit.n_groups, n_terms)
     if fit.options.estimator.finds_groups and (by_group.any(axis=2).sum(axis=1) > 1).any():
@@ -113,12 +112,12 @@ def _warn_across_groups(fit: GroupedFit, matrix: Floats) -> None:
         )
 
 
-def _on_all_coefficients(fit: GroupedFit, matrix: Floats) -> Floats:
+def _on_all_coefficients(fit: BaseFit, matrix: Floats) -> Floats:
     """Restrictions with a column of zeros for each dropped regressor."""
     return matrix @ np.eye(len(fit.shown))[fit.shown]
 
 
-def _statsmodels_results(state: FittedState, df: Any) -> Any:
+def _statsmodels_results(state: BaseState, df: Any) -> Any:
     from statsmodels.base.model import LikelihoodModelResults  # slow to import
 
     names = state.fit.names

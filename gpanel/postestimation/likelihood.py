@@ -14,7 +14,7 @@ from gpanel.options import choice
 def log_likelihood(state: FittedState) -> float:
     """Under normal errors at the fit's memberships, weights and ρ. The mixture has its own, and 2SLS has none."""
     fit = state.fit
-    if fit.metadata.instrumented:
+    if not fit.options.regression.exogenous:
         return np.nan
     if fit.mixture is not None:
         return fit.mixture.log_likelihood
@@ -66,7 +66,7 @@ def likelihood_ratio_test(full: FittedState, restricted: FittedState) -> tuple[f
 def _check_nested(full: FittedState, restricted: FittedState) -> int:
     """The number of restrictions."""
     fits = (full.fit, restricted.fit)
-    if any(fit.options.weighting or fit.metadata.instrumented or fit.options.jackknife for fit in fits):
+    if any(fit.options.weighting or not fit.options.regression.exogenous or fit.options.jackknife for fit in fits):
         raise OptionError(
             "This test compares sums of squares, so it does not go with weighting, the mixture, the jackknife or "
             "instruments. Use wald_test()."

@@ -34,7 +34,7 @@ def _terms(fit: GroupedFit) -> dict[str, Floats]:
 def overall_f(state: FittedState) -> tuple[float, float]:
     """The F statistic of the regression and its p-value; NaN where the covariance cannot test so many coefficients."""
     fit = state.fit
-    if fit.inference.cov_type == "unadjusted" and not fit.metadata.instrumented:
+    if fit.inference.cov_type == "unadjusted" and fit.options.regression.exogenous:
         if not (state.df_model and fit.df_resid and state.statistics.ssr):
             return np.nan, np.nan
         statistic = (state.statistics.tss / state.statistics.ssr - 1) * fit.df_resid / state.df_model

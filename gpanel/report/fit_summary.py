@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import OptionError, counted, listing
+from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.checks import weak_instruments_note
 from gpanel.fitting.grouped_fit import GroupedFit, vector_names
 from gpanel.fitting.state import FittedState
-from gpanel.fitting.uncertainty import FEW_CLUSTERS, few_clusters_note
+from gpanel.fitting.uncertainty import few_clusters_note
 from gpanel.grouping.criteria import Criterion
 from gpanel.intake.lagged_outcome import lag_calls
 from gpanel.report.frames import HEADINGS, coefficient_cell
 from gpanel.report.render import Table, number
 from gpanel.report.tables import Report, Report2, SafeTable, facts_table
-from gpanel.units.weighting import WEIGHTINGS
+from gpanel.tuning import FEW_CLUSTERS
 
 _TITLE = "Grouped Panel Regression Results"
 _SLIM = ("Dep. Variable", "Method", "Covariance Type", "No. Observations", "R-squared", "Adj. R-squared")
@@ -50,8 +51,7 @@ def _names(fit: GroupedFit, xname: Sequence[str] | None) -> list[str]:
     return list(vector_names(fit.metadata, fit.groups, given)[fit.shown])
 
 
-def _coefficients(state: FittedState, options: SummaryOptions) -> pd.DataFrame:
-    alpha = options.alpha
+def coefficient_frame(state: BaseState, alpha: float, names: list[str]) -> pd.DataFrame:
     letter = "t" if state.fit.inference.use_t else "z"
     lower, upper = state.interval(alpha)
     columns = {
@@ -62,18 +62,16 @@ def _coefficients(state: FittedState, options: SummaryOptions) -> pd.DataFrame:
         f"[{alpha / 2:g}": lower,
         f"{1 - alpha / 2:g}]": upper,
     }
-    return pd.DataFrame(columns, index=_names(state.fit, options.xname))
+    return pd.DataFrame(columns, index=names)
 
 
 def _header(state: FittedState, options: SummaryOptions) -> SafeTable:
     fit = state.fit
     metadata = fit.metadata
-    weights = [
-        name for name in (metadata.weights, fit.options.weighting and WEIGHTINGS[fit.options.weighting].label) if name
-    ]
+    weights = filter(None, (metadata.weights, fit.options.weighting_type.label))
     left: list[tuple[str, Any]] = [
         ("Dep. Variable", options.yname or metadata.outcome),
-        ("Method", fit.options.estimator.label + ", 2SLS" * metadata.instrumented),
+        ("Method", fit.options.estimator.label + fit.options.regression.label),
         ("Groups", fit.n_groups),
         ("Effects", ", ".join(metadata.effects.labels) or "none"),
         ("Weights", " x ".join(weights) or "none"),
@@ -92,14 +90,14 @@ def _header(state: FittedState, options: SummaryOptions) -> SafeTable:
     ]
     if metadata.effects.entity:
         right.append(("Within R-squared", f"{state.rsquared_within:.4f}"))
-    if fit.whitened:
+    if fit.options.weighting_type.whitens:
         right.append(("AR(1) coefficient", f"{fit.rho:.3f}"))
     if options.slim:
         left, right = ([fact for fact in side if fact[0] in _SLIM] for side in (left, right))
     return facts_table(left, right)
 
 
-def _inference_note(state: FittedState) -> str:
+def inference_note(state: BaseState) -> str:
     fit = state.fit
     kind = fit.inference.kind
     if kind is None:
@@ -117,6 +115,13 @@ def _inference_note(state: FittedState) -> str:
     return note + "Inference is conditional on the memberships; membership_cs() says how certain those are."
 
 
+def selection_notes(state: BaseState) -> list[str]:
+    if (selection := state.selection) is None:
+        return []
+    criterion = state.fit.options.estimator.criteria[selection.criterion].label
+    return [f"The {criterion} chose the number of groups from {listing(selection.table.index, 20)}."]
+
+
 def _estimation_notes(state: FittedState) -> list[str]:
     fit = state.fit
     notes = []
@@ -127,9 +132,7 @@ def _estimation_notes(state: FittedState) -> list[str]:
         notes.append(
             f"Coefficients are OLS at the Classifier-Lasso's groups, with penalty {fit.penalised.penalty:.4g}."
         )
-    if (selection := state.selection) is not None:
-        criterion = fit.options.estimator.criteria[selection.criterion].label
-        notes.append(f"The {criterion} chose the number of groups from {listing(selection.table.index, 20)}.")
+    notes += selection_notes(state)
     if fit.reassigned:
         notes.append("Units were then moved to their best groups; the coefficients were not estimated again.")
     if fit.options.jackknife:
@@ -141,7 +144,7 @@ def _estimation_notes(state: FittedState) -> list[str]:
     return notes
 
 
-def _mixture_notes(fit: GroupedFit) -> list[str]:
+def mixture_notes(fit: BaseFit) -> list[str]:
     notes = []
     if (mixture := fit.mixture) is not None:
         spread = ", ".join(
@@ -157,7 +160,12 @@ def _mixture_notes(fit: GroupedFit) -> list[str]:
             )
         else:
             notes.append(f"Slopes also vary within groups, with these standard deviations (the spread): {spread}.")
-    if fit.whitened:
+    return notes
+
+
+def _whitening_notes(fit: GroupedFit) -> list[str]:
+    notes = []
+    if fit.options.weighting_type.whitens:
         notes.append("The data was whitened, so the SSR and R-squared are those of the whitened data.")
         if any(call in name for call in lag_calls(fit.metadata.outcome) for name in fit.metadata.regressors):
             notes[-1] += (
@@ -183,7 +191,7 @@ def _instrument_notes(fit: GroupedFit) -> list[str]:
         f"{kind} (clustered by entity): {statistics}.",
         weak_instruments_note(fit),
     ]
-    if fit.whitened:
+    if fit.options.weighting_type.whitens:
         notes.append(
             "Whitening needs instruments that are uncorrelated with the errors of every period. Lags of the outcome "
             "are not: with those, fit with weighting='inverse-variance' at most."
@@ -209,35 +217,47 @@ def _omission_notes(fit: GroupedFit) -> list[str]:
     return notes
 
 
+def sizes_note(fit: BaseFit) -> str:
+    sizes = ", ".join(f"g{group} {size:,}" for group, size in fit.group_sizes().items())
+    return f"Units ({fit.units.name}) in each group: {sizes}."
+
+
 def _notes(state: FittedState) -> list[str]:
     fit = state.fit
-    sizes = ", ".join(f"g{group} {size:,}" for group, size in fit.group_sizes().items())
-    notes = [f"Units ({fit.metadata.units.name}) in each group: {sizes}.", _inference_note(state)]
+    notes = [sizes_note(fit), inference_note(state)]
     inference = fit.inference
     if inference.kind is not None and not inference.kind.few_clusters and inference.group_clusters is not None:
         notes += filter(None, [few_clusters_note(inference.group_clusters, fit.groups, FEW_CLUSTERS)])
-    notes += _estimation_notes(state) + _mixture_notes(fit) + _instrument_notes(fit) + _omission_notes(fit)
+    notes += (
+        _estimation_notes(state)
+        + mixture_notes(fit)
+        + _whitening_notes(fit)
+        + _instrument_notes(fit)
+        + _omission_notes(fit)
+    )
     if fit.inference.kind is not None and (np.isnan(state.bse) & ~np.isnan(fit.params)).any():
         notes.append("A standard error is nan where it cannot be estimated, as for a group with one cluster.")
     return notes
 
 
-def _group_breaks(fit: GroupedFit) -> list[int]:
+def coefficient_table(fit: BaseFit, frame: pd.DataFrame) -> SafeTable:
+    """With a rule after each group."""
     per_group = len(fit.slope_terms)
     group_ends = [per_group * group for group in range(1, fit.n_groups + 1)]
-    return [end for end in group_ends if per_group > 1 and end < len(fit.names)]
+    breaks = [end for end in group_ends if per_group > 1 and end < len(frame)]
+    rows = [[name, *map(coefficient_cell, frame.columns, values)] for name, *values in frame.itertuples(name=None)]
+    return SafeTable(Table(rows, "lrrrrrr", ["", *HEADINGS.values(), *frame.columns[2:]], breaks=breaks))
 
 
 def fit_summary(state: FittedState, options: SummaryOptions) -> Report:
-    frame = _coefficients(state, options)
-    rows = [[name, *map(coefficient_cell, frame.columns, values)] for name, *values in frame.itertuples(name=None)]
-    table = Table(rows, "lrrrrrr", ["", *HEADINGS.values(), *frame.columns[2:]], breaks=_group_breaks(state.fit))
-    return Report(options.title or _TITLE, [_header(state, options), SafeTable(table)], _notes(state))
+    table = coefficient_table(state.fit, coefficient_frame(state, options.alpha, _names(state.fit, options.xname)))
+    return Report(options.title or _TITLE, [_header(state, options), table], _notes(state))
 
 
 def fit_summary2(state: FittedState, options: SummaryOptions, float_format: str | None) -> Report2:
     first = fit_summary(state, options)
-    report = Report2(first, [pd.DataFrame(first.tables[0].full.rows), _coefficients(state, options)])
+    frame = coefficient_frame(state, options.alpha, _names(state.fit, options.xname))
+    report = Report2(first, [pd.DataFrame(first.tables[0].full.rows), frame])
     if float_format is not None:
         report.settings[-1]["float_format"] = float_format
     return report

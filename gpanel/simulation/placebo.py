@@ -14,7 +14,7 @@ from gpanel.intake.frames import InputTable
 from gpanel.intake.parsing import parse_formula
 from gpanel.intake.sample import ModelArguments, build_sample
 from gpanel.intake.scope import caller_namespace
-from gpanel.linalg import inverse_roots
+from gpanel.linalg import TINY, inverse_roots
 from gpanel.linear.products import Products
 from gpanel.model import GroupedPanelOLS
 from gpanel.options import number, strict_keywords
@@ -25,7 +25,6 @@ PLACEBO_SLOPES = ((1.0, 0.0), (0.0, 0.0), (0.4, 0.9))
 
 _REGRESSOR_RHO = 0.8
 _CALIBRATION_DRAWS = 100
-_TINY = 1e-300  # keeps a unit without noise at 0
 
 
 class Placebo:
@@ -113,7 +112,7 @@ class Placebo:
         noise = products.basis.apply(products.panel)[-1]
         self.scale = number("slope_sd", slope_sd, 0) / self._median_slope_sd(noise)
         self._noise_levels = self.scale * np.sqrt(panel.units.dot(noise, noise) / panel.units.lengths)
-        self._standardised_noise = self.scale * noise / panel.units.spread(self._noise_levels + _TINY)
+        self._standardised_noise = self.scale * noise / panel.units.spread(self._noise_levels + TINY)
 
     @property
     def formula(self) -> str:

@@ -4,18 +4,35 @@ from __future__ import annotations
 
 import os
 import zipfile
-from typing import IO
+from collections.abc import Callable
+from typing import IO, Any, NamedTuple
 
 from gpanel._version import __version__
 from gpanel.exceptions import FileFormatError
+from gpanel.fitting.base import BaseState
 from gpanel.storage.archive import read_document, read_header, replacing, write_archive
 from gpanel.storage.migrations import upgrade
-from gpanel.storage.schema import FORMAT_NAME, FORMAT_VERSION, SavedFit, read_fit, write_fit
-from gpanel.storage.validation import validate
+from gpanel.storage.panel_schema import read_panel_fit, write_panel_fit
+from gpanel.storage.schema import FORMAT_NAME, FORMAT_VERSION, Entry, write_inference
+
+# A file's kind is the name of its model's class. Each has functions that write and read its own part.
+_KINDS: dict[str, tuple[Callable[[Any], Entry], Callable[[Entry], BaseState]]] = {
+    "GroupedPanelOLS": (write_panel_fit, read_panel_fit),
+}
 
 
-def save(saved: SavedFit, target: str | os.PathLike[str] | IO[bytes]) -> None:
-    document = write_fit(saved)
+class Saved(NamedTuple):
+    """What a file holds: its kind, the state, and the number of groups that the model asked for."""
+
+    kind: str
+    state: BaseState
+    n_groups: int | None
+
+
+def save(saved: Saved, target: str | os.PathLike[str] | IO[bytes]) -> None:
+    write, _ = _KINDS[saved.kind]
+    header = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "written_by": __version__, "kind": saved.kind}
+    document = {**header, "n_groups": saved.n_groups, **write(saved.state), **write_inference(saved.state)}
     if isinstance(target, str | os.PathLike):
         with replacing(target) as stream:
             write_archive(stream, document)
@@ -23,14 +40,14 @@ def save(saved: SavedFit, target: str | os.PathLike[str] | IO[bytes]) -> None:
         write_archive(target, document)
 
 
-def load(path: str | os.PathLike[str] | IO[bytes]) -> SavedFit:
+def load(path: str | os.PathLike[str] | IO[bytes]) -> Saved:
     if isinstance(path, str | os.PathLike):
         with open(os.path.expanduser(path), "rb") as stream:
             return _load(stream, os.fspath(path))
     return _load(path, "The file")
 
 
-def _load(stream: IO[bytes], name: str) -> SavedFit:
+def _load(stream: IO[bytes], name: str) -> Saved:
     try:
         with zipfile.ZipFile(stream) as archive:
             header = read_header(archive)
@@ -41,9 +58,9 @@ def _load(stream: IO[bytes], name: str) -> SavedFit:
                     f"{name} has format version {header['version']}, which is newer than gpanel {__version__} "
                     f"reads (up to {FORMAT_VERSION}). Upgrade gpanel."
                 )
-            saved = read_fit(upgrade(read_document(archive), FORMAT_VERSION))
-            validate(saved.state)
-            return saved
+            document = upgrade(read_document(archive), FORMAT_VERSION)
+            _, read = _KINDS[document["kind"]]
+            return Saved(document["kind"], read(document), document["n_groups"])
     except (FileFormatError, MemoryError):
         raise
     except Exception as error:

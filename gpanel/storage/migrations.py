@@ -31,7 +31,11 @@ def _term(name: str, parts: list[Any], formula: str | None) -> list[str]:
     return [code if formula is not None else name for code, _ in parts]
 
 
-_STEPS: dict[int, Callable[[Document], None]] = {1: _from_1}
+def _from_2(document: Document) -> None:
+    document["kind"] = "GroupedPanelOLS"
+
+
+_STEPS: dict[int, Callable[[Document], None]] = {1: _from_1, 2: _from_2}
 
 
 def upgrade(document: Document, version: int) -> Document:

@@ -1,296 +1,71 @@
-"""The saved document, field by field.
+"""The part of the saved document that every kind of results has, field by field.
 
-Every key is spelt out here rather than taken from a class, so that renaming an attribute cannot change
+Every key is spelt out rather than taken from a class, so that renaming an attribute cannot change
 the format. To change the format, raise ``FORMAT_VERSION`` and add a step to :mod:`migrations`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpanel._version import __version__
-from gpanel.estimation.estimators import EstimationOptions
-from gpanel.fitting.grouped_fit import GroupedFit, Inference
-from gpanel.fitting.model_data import ModelData
-from gpanel.fitting.state import FittedState, SelectionTable
-from gpanel.grouping.classo import PenalisedFit
-from gpanel.grouping.kmeans.driver import SearchReport
-from gpanel.intake.calendar import Calendar
-from gpanel.intake.formula import Column
-from gpanel.intake.lags import LagHistory
-from gpanel.intake.metadata import ModelMetadata, Recipe
-from gpanel.intake.sample import Sample
-from gpanel.intake.scope import Scope
-from gpanel.linear.coefficients import Coefficients
+from gpanel.fitting.base import BaseFit, BaseState, Inference, SelectionTable
 from gpanel.linear.covariance.base import Covariance
 from gpanel.linear.covariance.satterthwaite import Satterthwaite
-from gpanel.linear.sums_of_squares import FitStatistics
-from gpanel.mixture.result import Allowance, MixtureFit
-from gpanel.panel import Effects, Panel, Segments
-from gpanel.panel.effects import AbsorbedEffects, GroupTimeEffects, TimeEffects, TimePart
-from gpanel.panel.entity_parts import EntityEffects, EntityPart, EntitySeries
-from gpanel.storage.labels import read_column, read_index, write_column, write_index
+from gpanel.mixture.fit import MixtureFit
+from gpanel.storage.labels import read_index, write_index
 
 FORMAT_NAME = "gpanel-results"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Entry = dict[str, Any]
 
-# The keys whose values are stored as they are.
-_MODEL = ("formula", "outcome", "n_slopes", "weights", "owners", "n_rows", "n_dropped", "n_singletons")
-_MODEL_INDEXES = ("units", "entities", "lost_entities", "lost_units")
-_FIT = ("labels", "kept", "seen", "n_parameters", "converged", "unit_weights", "rho", "penalty_path", "first_stage")
-_PLAN = ("n_starts", "max_iter", "jackknife", "weighting")
-_COEFFICIENTS = ("slopes", "common", "known", "paths")
-_PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "inference": (Inference, ("cov_type", "detail", "use_t", "group_clusters")),
-    "search": (SearchReport, ("n_starts", "n_runs", "n_best", "n_explored", "converged")),
-    "penalised": (
-        PenalisedFit,
-        ("labels", "centres", "unit_slopes", "fused", "penalty", "tuning", "converged", "refilled"),
-    ),
-}
-_STATISTICS = ("ssr", "tss", "within_ss", "entity_effects", "has_level", "log_jacobian")
+_GROUPS = ("labels", "converged")
+_INFERENCE = ("cov_type", "detail", "use_t", "group_clusters")
 _MIXTURE = ("probabilities", "shares", "spread", "log_likelihood", "n_parameters", "bic")
 _ALLOWANCE = ("spread_variance", "slope_error")
 _SATTERTHWAITE = ("own", "shared")
-_PANEL = ("values", "period", "weights", "rounding", "absorbed", "instruments")
-
-# What the file's words stand for. Other estimators are stored under their own names.
-_ENTITY_PARTS = {False: EntityPart(), True: EntityEffects()}
-_TIME_PARTS = {"none": TimePart(), "common": TimeEffects(), "group": GroupTimeEffects()}
-_METHODS = {"given": "membership", "evaluated": "evaluate"}
 
 
-@dataclass(frozen=True, eq=False)
-class SavedFit:
-    """What a file holds: the state, and the number of groups that the model asked for."""
-
-    state: FittedState
-    n_groups: int | None
-
-
-def _pick(source: Any, keys: Sequence[str]) -> Any:
+def pick(source: Any, keys: Sequence[str]) -> Any:
     """The named attributes of an object or entries of a dict; None for None."""
     if source is None:
         return None
     return {key: source[key] if isinstance(source, dict) else getattr(source, key) for key in keys}
 
 
-def _word_for(value: Any, words: dict[Any, Any]) -> Any:
-    return next((word for word, meaning in words.items() if meaning == value), value)
+def write_groups(fit: BaseFit) -> Entry:
+    parts = {"inference": pick(fit.inference, _INFERENCE), "mixture": pick(fit.mixture, _MIXTURE + _ALLOWANCE)}
+    return {**pick(fit, _GROUPS), "groups": write_index(fit.groups), **parts}
 
 
-def write_fit(saved: SavedFit) -> Entry:
-    state = saved.state
+def read_groups(entry: Entry) -> Entry:
+    """The arguments of :class:`BaseFit`, but its options."""
     return {
-        "format": FORMAT_NAME,
-        "version": FORMAT_VERSION,
-        "written_by": __version__,
-        "n_groups": saved.n_groups,
-        "model": _write_metadata(state.fit.metadata),
-        "fit": _write_grouped_fit(state.fit),
-        "covariance": _write_covariance(state.covariance),
-        "statistics": _pick(state.statistics, _STATISTICS),
-        "selection": state.selection and _write_selection(state.selection),
-        "rows": state.data and _write_sample(state.sample),
+        **pick(entry, _GROUPS),
+        "groups": read_index(entry["groups"]),
+        "inference": Inference(**pick(entry["inference"], _INFERENCE)),
+        "mixture": entry["mixture"] and MixtureFit(**pick(entry["mixture"], _MIXTURE + _ALLOWANCE)),
     }
 
 
-def read_fit(document: Entry) -> SavedFit:
-    metadata = _read_metadata(document["model"])
-    state = FittedState(
-        fit=_read_grouped_fit(document["fit"], metadata),
-        data=document["rows"] and ModelData(_read_sample(document["rows"], metadata)),
-        covariance_source=_read_covariance(document["covariance"]),
-        known_statistics=FitStatistics(**_pick(document["statistics"], _STATISTICS)),
-        selection=document["selection"] and _read_selection(document["selection"]),
-    )
-    return SavedFit(state, document["n_groups"])
+def write_inference(state: BaseState) -> Entry:
+    covariance = state.covariance
+    parts = pick(covariance.satterthwaite, _SATTERTHWAITE)
+    entry: Entry = {"covariance": {"matrix": covariance.matrix, "df": np.array(covariance.df), "satterthwaite": parts}}
+    if state.selection is None:
+        return {**entry, "selection": None}
+    columns = {name: values.to_numpy() for name, values in state.selection.table.reset_index().items()}
+    return {**entry, "selection": {"criterion": state.selection.criterion, "table": columns}}
 
 
-def _write_grouped_fit(fit: GroupedFit) -> Entry:
-    return {
-        **_pick(fit, _FIT),
-        **{name: _pick(getattr(fit, name), keys) for name, (_, keys) in _PARTS.items()},
-        "plan": {
-            **_pick(fit.options, _PLAN),
-            "method": _word_for(fit.options.method, _METHODS),
-            "reassigned": fit.reassigned,
-        },
-        "mixture": fit.mixture and {**_pick(fit.mixture, _MIXTURE), **_pick(fit.mixture.allowance, _ALLOWANCE)},
-        "groups": write_index(fit.groups),
-        "coefficients": _write_coefficients(fit.coefficients),
-        "uncorrected": _write_coefficients(fit.uncorrected),
-    }
-
-
-def _read_grouped_fit(entry: Entry, metadata: ModelMetadata) -> GroupedFit:
-    plan = entry["plan"]
-    options = EstimationOptions(
-        method=_METHODS.get(plan["method"], plan["method"]),
-        **_pick(plan, _PLAN),
-    )
-    if entry["penalty_path"] is not None:
-        options = replace(options, penalties=tuple(entry["penalty_path"][0].tolist()))
-    return GroupedFit(
-        metadata=metadata,
-        groups=read_index(entry["groups"]),
-        coefficients=_read_coefficients(entry["coefficients"]),
-        uncorrected=_read_coefficients(entry["uncorrected"]),
-        options=options,
-        mixture=entry["mixture"] and _read_mixture(entry["mixture"]),
-        reassigned=plan["reassigned"],
-        **_pick(entry, _FIT),
-        **{name: entry[name] and kind(**_pick(entry[name], keys)) for name, (kind, keys) in _PARTS.items()},
-    )
-
-
-def _read_mixture(entry: Entry) -> MixtureFit:
-    return MixtureFit(**_pick(entry, _MIXTURE), allowance=Allowance(**_pick(entry, _ALLOWANCE)))
-
-
-def _write_covariance(covariance: Covariance) -> Entry:
-    satterthwaite = _pick(covariance.satterthwaite, _SATTERTHWAITE)
-    return {"matrix": covariance.matrix, "df": np.array(covariance.df), "satterthwaite": satterthwaite}
-
-
-def _read_covariance(entry: Entry) -> Covariance:
-    parts = _pick(entry["satterthwaite"], _SATTERTHWAITE)
-    return Covariance(entry["matrix"], float(entry["df"]), parts and Satterthwaite(**parts))
-
-
-def _write_selection(selection: SelectionTable) -> Entry:
-    columns = {name: values.to_numpy() for name, values in selection.table.reset_index().items()}
-    return {"criterion": selection.criterion, "table": columns}
-
-
-def _read_selection(entry: Entry) -> SelectionTable:
-    return SelectionTable(entry["criterion"], pd.DataFrame(entry["table"]).set_index("n_groups"))
-
-
-def _write_coefficients(coefficients: Coefficients) -> Entry:
-    return {**_pick(coefficients, _COEFFICIENTS), "free": list(coefficients.free.items())}
-
-
-def _read_coefficients(entry: Entry) -> Coefficients:
-    return Coefficients(**_pick(entry, _COEFFICIENTS), free=dict(entry["free"]))
-
-
-def _write_metadata(metadata: ModelMetadata) -> Entry:
-    recipe = metadata.recipe
-    return {
-        **_pick(metadata, _MODEL),
-        **{key: write_index(getattr(metadata, key)) for key in _MODEL_INDEXES},
-        "entity_effects": _write_entity_part(metadata.effects.entity),
-        "time_effects": _write_time_part(metadata.effects.time),
-        "absorbed": [write_index(term) for term in metadata.absorbed],
-        "endogenous": metadata.endogenous,
-        "instruments": metadata.instruments,
-        "calendar": {"labels": write_index(metadata.calendar.labels), "doubt": metadata.calendar.doubt},
-        "columns": [[column.name, column.parts, column.term] for column in recipe.columns],
-        "levels": {code: write_index(levels) for code, levels in recipe.levels.items()},
-        "states": recipe.states,
-        "constants": recipe.scope.constants,
-        "numpy_names": recipe.scope.numpy_names,
-        "integers_as_floats": recipe.scope.integers_as_floats,
-        "external": sorted(recipe.scope.external),
-    }
-
-
-def _read_metadata(entry: Entry) -> ModelMetadata:
-    columns = tuple(
-        Column(name, tuple((code, pick if isinstance(pick, int) else tuple(pick)) for code, pick in parts), tuple(term))
-        for name, parts, term in entry["columns"]
-    )
-    scope = Scope(
-        entry["constants"],
-        entry["numpy_names"],
-        {},
-        set(entry["external"]),
-        trusted=False,
-        integers_as_floats=entry["integers_as_floats"],
-    )
-    levels = {code: read_index(index) for code, index in entry["levels"].items()}
-    return ModelMetadata(
-        recipe=Recipe(columns, levels, entry["states"], scope),
-        effects=Effects(_read_entity_part(entry["entity_effects"]), _read_time_part(entry["time_effects"])),
-        absorbed=tuple(map(read_index, entry["absorbed"])),
-        endogenous=tuple(entry["endogenous"]),
-        instruments=tuple(entry["instruments"]),
-        calendar=Calendar(read_index(entry["calendar"]["labels"]), entry["calendar"]["doubt"]),
-        **_pick(entry, _MODEL),
-        **{key: read_index(entry[key]) for key in _MODEL_INDEXES},
-    )
-
-
-def _write_entity_part(part: EntityPart) -> Any:
-    if isinstance(part, EntitySeries):
-        return _pick(part, ("description", "names", "series"))
-    return _word_for(part, _ENTITY_PARTS)
-
-
-def _read_entity_part(entry: Any) -> EntityPart:
-    if isinstance(entry, dict):
-        return EntitySeries(entry["description"], tuple(entry["names"]), entry["series"])
-    return _ENTITY_PARTS[entry]
-
-
-def _write_time_part(part: TimePart) -> Any:
-    if isinstance(part, AbsorbedEffects):
-        return _pick(part, ("names", "sizes", "within_units"))
-    return _word_for(part, _TIME_PARTS)
-
-
-def _read_time_part(entry: Any) -> TimePart:
-    if isinstance(entry, dict):
-        return AbsorbedEffects(tuple(entry["names"]), tuple(entry["sizes"]), entry["within_units"])
-    return _TIME_PARTS[entry]
-
-
-def _write_sample(sample: Sample) -> Entry:
-    return {
-        **_pick(sample.panel, _PANEL),
-        "entity_bounds": sample.panel.entities.bounds,
-        "unit_bounds": sample.panel.units.bounds,
-        "positions": sample.positions,
-        "index": write_index(sample.index),
-        "lag_history": sample.lag_history and _write_history(sample.lag_history),
-    }
-
-
-def _read_sample(entry: Entry, metadata: ModelMetadata) -> Sample:
-    panel = Panel(
-        n_periods=len(metadata.calendar.labels),
-        n_absorbed=sum(map(len, metadata.absorbed)),
-        entities=Segments(entry["entity_bounds"]),
-        units=Segments(entry["unit_bounds"]),
-        columns=metadata.columns,
-        effects=metadata.effects,
-        **_pick(entry, _PANEL),
-    )
-    history = entry["lag_history"] and _read_history(entry["lag_history"])
-    return Sample(panel, entry["positions"], read_index(entry["index"]), history)
-
-
-def _write_history(history: LagHistory) -> Entry:
-    return {
-        "entities": write_index(history.entities),
-        "entity": history.entity,
-        "period": history.period,
-        "values": {
-            site: [write_column(column) for _, column in table.items()] for site, table in history.values.items()
-        },
-    }
-
-
-def _read_history(entry: Entry) -> LagHistory:
-    values = {
-        site: pd.DataFrame(dict(enumerate(map(read_column, columns)))) for site, columns in entry["values"].items()
-    }
-    return LagHistory(read_index(entry["entities"]), entry["entity"], entry["period"], values)
+def read_inference(document: Entry) -> tuple[Covariance, SelectionTable | None]:
+    entry = document["covariance"]
+    parts = pick(entry["satterthwaite"], _SATTERTHWAITE)
+    covariance = Covariance(entry["matrix"], float(entry["df"]), parts and Satterthwaite(**parts))
+    if (selection := document["selection"]) is None:
+        return covariance, None
+    return covariance, SelectionTable(selection["criterion"], pd.DataFrame(selection["table"]).set_index("n_groups"))

@@ -1,4 +1,4 @@
-"""One AR(1) coefficient for the panel's errors, by restricted maximum likelihood (REML).
+"""The errors' autocorrelation: that of the residuals, and one AR(1) coefficient by restricted likelihood (REML).
 
 Residual autocorrelations are far too low in short, trending series, because the regression takes the trend out of
 them. REML is the likelihood of what the regression leaves, and has no such bias. With each entity's variance
@@ -11,22 +11,62 @@ where Z holds the unit's x and entity effects, and SSR is that of its own regres
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import optimize
 
 from gpanel._typing import Floats
-from gpanel.linalg import inverse_cholesky
+from gpanel.linalg import TINY, inverse_cholesky
 from gpanel.linear.basis import NEGLIGIBLE
 from gpanel.panel import Panel, Segments
+from gpanel.panel.kernels import andrews_bandwidth
+from gpanel.tuning import MAX_AUTOCORRELATION, RHO_BOUNDS
 from gpanel.units.common_part import CommonPart
-from gpanel.units.representatives import representatives
-
-RHO_BOUNDS = (-0.95, 0.99)
+from gpanel.units.regression import OwnRegression
 
 _ENOUGH_ROWS = 40_000  # they give ρ to about ±0.005, and more would only cost time
 _LEAST_UNITS = 30  # so that no few long series decide
-_TINY = 1e-300  # rounding can take an SSR to 0
 _TOLERANCE = 1e-4  # on atanh(ρ)
+
+
+@dataclass(frozen=True)
+class Persistence:
+    """The mean of the units' autocorrelations, and their standard deviation beyond sampling error."""
+
+    mean: float = 0.0
+    spread: float = 0.0
+
+    @classmethod
+    def of(cls, regressions: Iterable[OwnRegression]) -> Persistence:
+        """The units' autocorrelations are bounded, so no single series can move the result far."""
+        values, pairs = np.hstack([own.autocorrelations() for own in regressions])
+        if not pairs.any():
+            return cls()
+        mean = np.average(values, weights=pairs)
+        variance = np.average((values - mean) ** 2 - 1 / np.maximum(pairs, 1), weights=pairs)
+        return cls(float(mean), float(np.sqrt(max(variance, 0.0))))
+
+    @classmethod
+    def given(cls, common: CommonPart) -> Persistence:
+        """In the regressions with that common part. So many units give both figures to about ±0.01."""
+        return cls.of(common.own_regressions(common.representatives(n_rows=100_000, least_units=1_000)))
+
+    def bandwidth(self, kernel: str, rows_per_entity: float) -> float:
+        """Andrews' rule, for the more persistent units."""
+        return andrews_bandwidth(kernel, min(abs(self.mean) + self.spread, MAX_AUTOCORRELATION), rows_per_entity)
+
+
+def pooled_autocorrelation(regressions: Iterable[OwnRegression]) -> float:
+    """The first-order autocorrelation of the residuals, each unit's scaled to variance 1; it keeps their bias."""
+    products = pairs = 0.0
+    for own in regressions:
+        units = own.panel.units
+        previous, paired = own.panel.lagged(own.residual)
+        products += (units.dot(previous, own.residual) * units.lengths)[own.noisy] @ (1 / own.squares[own.noisy])
+        pairs += units.sum(paired)[own.noisy].sum()
+    return float(np.clip(products / pairs, -MAX_AUTOCORRELATION, MAX_AUTOCORRELATION)) if pairs else 0.0
 
 
 def reml_autocorrelation(common: CommonPart) -> float:
@@ -49,7 +89,7 @@ class _RestrictedLikelihood:
     """
 
     def __init__(self, common: CommonPart) -> None:
-        panel = representatives(common.products.panel, common.system.pooled_loss, _ENOUGH_ROWS, _LEAST_UNITS)
+        panel = common.representatives(_ENOUGH_ROWS, _LEAST_UNITS)
         own = common.own_regression(panel)
         entities = panel.entities
         self.members = panel.members
@@ -102,4 +142,4 @@ class _RestrictedLikelihood:
         to_residual = self.members.spread(np.vstack([-slopes, np.ones(slopes.shape[1])]))
         ssr = np.einsum("ai,ai->i", np.einsum("abi,bi->ai", gram, to_residual), to_residual)
         log_determinants = -2 * np.log(np.einsum("aai->ai", root)[:, self.usable_units]).sum()
-        return float(self.df @ np.log(ssr[self.usable].clip(_TINY)) + by_entity[self.usable].sum() + log_determinants)
+        return float(self.df @ np.log(ssr[self.usable].clip(TINY)) + by_entity[self.usable].sum() + log_determinants)

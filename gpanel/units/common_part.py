@@ -5,7 +5,7 @@ No grouping enters, so they serve the steps that come before one: whitening, wei
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,14 +51,18 @@ class CommonPart:
         x, _, gap = self.series(part)
         return OwnRegression(part, x, gap, self.size, aligned=False)
 
-    def own_regressions(self) -> Iterator[OwnRegression]:
-        """Block by block."""
-        for block in self.products.panel.blocks():
-            yield self.own_regression(block.panel)
+    def own_regressions(self, panel: Panel | None = None) -> Iterator[OwnRegression]:
+        """Block by block, of all units or those of ``panel``."""
+        return (panel or self.products.panel).map_blocks(lambda block: self.own_regression(block.panel))
 
-    def of_own_regressions(self, function: Callable[[OwnRegression], tuple[Floats, ...]]) -> Floats:
-        """Some figures of each unit's regression, as (figures, units)."""
-        return np.hstack(list(self.products.panel.map_blocks(lambda block: function(self.own_regression(block.panel)))))
+    def representatives(self, n_rows: int, least_units: int) -> Panel:
+        """About ``n_rows`` that stand for a large panel: units at even steps in the order of their loss, not name."""
+        panel = self.products.panel
+        count = max(least_units, int(n_rows / panel.n_rows * panel.n_units))
+        if count >= panel.n_units:
+            return panel
+        order = np.argsort(self.system.pooled_loss, kind="stable")
+        return panel.take_units(order[((np.arange(count) + 0.5) * panel.n_units / count).astype(int)])
 
     @property
     def size(self) -> Floats:

@@ -27,11 +27,9 @@ from gpanel.panel import Columns, Panel
 from gpanel.units.regression import OwnRegression
 
 
-def for_search(products: Products) -> Products:
-    """The cross-products to find groups from: those given, unless the model has instruments."""
+def with_fitted_values(products: Products) -> Products:
+    """The cross-products to find groups from."""
     panel = products.panel
-    if panel.instruments is None:
-        return products
     columns = panel.columns
     endogenous = [place for place in columns.endogenous if products.basis.kept[place]]
     regressors = panel.values[columns.regressors].copy()

@@ -12,52 +12,47 @@ from gpanel.limits import MAX_MIXTURE_LEVELS, check_limit, chunks
 from gpanel.linalg import principal_axes
 from gpanel.linear.products import Products
 from gpanel.linear.unit_sums import check_dense
-from gpanel.mixture.likelihood import Observations
+from gpanel.mixture.covariance import FirstStep
+from gpanel.mixture.estimates import UnitEstimates
 from gpanel.panel import Panel
 from gpanel.panel.panel import Block
+from gpanel.units.autocorrelation import Persistence
 from gpanel.units.common_part import CommonPart
 from gpanel.units.leverage import noise_share
 from gpanel.units.regression import OwnRegression
-from gpanel.units.summaries import NoiseModel, Persistence, UnitSlopes, persistence_of, summarise
+from gpanel.units.summaries import NoiseModel, UnitSummaries, summarise
 
 _WEAK = 0.5  # the units' own regressions keep less than this share of the information on a weak direction of γ
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureData:
-    """The observations, and the way back to the user's units and coefficients.
+class PanelEstimates:
+    """The units' estimates, and the way back to the user's coefficients.
 
     Attributes
     ----------
     noise
         What their variances assume.
-    axes
-        The direction in ``common.value`` of each entry of the mixture's γ, as rows; the weakest first.
+    first_step
+        The error in ``common.value``, with what each unit does to it through the estimated weights.
     n_weak
-        How many of those the units' own regressions say little about.
-    within_scores
-        Each observation's share of the gradient of −½·γ'Jγ at the truth, on all of ``common.value``. It includes
-        what the unit does to γ̂ through the estimated weights.
-    dispersion
-        How far those scores vary beyond the working model, at least 1. J is divided by it.
+        How many of the first directions of γ the units' own regressions say little about.
     """
 
-    observations: Observations
-    units: UnitSlopes
+    estimates: UnitEstimates
+    units: UnitSummaries
     common: CommonPart
     noise: NoiseModel
-    axes: Floats
+    first_step: FirstStep
     n_weak: int
-    within_scores: Floats
-    dispersion: float
 
     @cached_property
-    def for_search(self) -> Observations:
+    def for_search(self) -> UnitEstimates:
         """With only the weak directions of γ free."""
-        return self.observations.with_common(self.n_weak)
+        return self.estimates.with_common(self.n_weak)
 
 
-def mixture_data(products: Products, unit_weights: Floats | None, serial: bool = True) -> MixtureData:
+def panel_estimates(products: Products, unit_weights: Floats | None, serial: bool = True) -> PanelEstimates:
     """``unit_weights`` are the estimated weights 1/σ̂_i² that ``products`` carry; None if they count as known."""
     panel = products.panel
     if panel.absorbed is not None:
@@ -66,7 +61,7 @@ def mixture_data(products: Products, unit_weights: Floats | None, serial: bool =
         check_limit(panel.n_absorbed, MAX_MIXTURE_LEVELS, "For the mixture, the number of absorbed levels", remedy)
     common = CommonPart.estimate(products)
     basis = products.basis
-    noise = NoiseModel.automatic(panel, persistence_of(common) if serial else Persistence())
+    noise = NoiseModel.automatic(panel, Persistence.given(common) if serial else Persistence())
     scores = np.empty((panel.n_units, len(common.value)))
     coupling = np.empty((panel.n_units, products.n_slopes, len(common.value)))  # Q'Z
     residual_df = np.empty(panel.n_units)
@@ -94,10 +89,12 @@ def mixture_data(products: Products, unit_weights: Floats | None, serial: bool =
     total_information = n_shared - taken.sum()
     dispersion = max(float(np.vdot(scores, scores) / total_information), 1.0) if total_information > _WEAK else 1.0
     scores /= dispersion
-    exposure = _exposure(coupling, units.whiten, axes)
+    on_common = _on_common(coupling, units.whiten, axes)
     information = (1 - taken).clip(0) / dispersion
-    observations = Observations(units.loadings, units.misfits[:, 0], units.df, units.rank * 1.0, exposure, information)
-    return MixtureData(observations, units, common, noise, axes, int((taken > _WEAK).sum()), scores, dispersion)
+    z_scores = units.misfits[:, 0]
+    estimates = UnitEstimates(units.precision_roots, z_scores, units.df, units.rank * 1.0, on_common, information)
+    first_step = FirstStep(axes, scores, dispersion)
+    return PanelEstimates(estimates, units, common, noise, first_step, int((taken > _WEAK).sum()))
 
 
 def _through_weights(weights: Floats, df: Floats) -> Floats:
@@ -114,13 +111,13 @@ def _through_weights(weights: Floats, df: Floats) -> Floats:
     return np.asarray(1 + 2 * weights[df > 0].sum() / df.sum() / weights)
 
 
-def _exposure(coupling: Floats, whiten: Floats, axes: Floats) -> Floats:
+def _on_common(coupling: Floats, whiten: Floats, axes: Floats) -> Floats:
     """F = whiten·coupling·axes'. It is as large as the panel, and so overwrites ``coupling``, which is no smaller."""
     n_units, p, width = coupling.shape
-    exposure = coupling.reshape(-1)[: n_units * p * len(axes)].reshape(n_units, p, len(axes))
+    on_common = coupling.reshape(-1)[: n_units * p * len(axes)].reshape(n_units, p, len(axes))
     for units in chunks(n_units, p * width):
-        exposure[units] = np.tensordot(whiten[units] @ coupling[units], axes.T, 1)
-    return exposure
+        on_common[units] = np.tensordot(whiten[units] @ coupling[units], axes.T, 1)
+    return on_common
 
 
 def _common_products(common: CommonPart, part: Panel, w: Floats, series: Floats) -> Floats:

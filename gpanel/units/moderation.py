@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpanel._typing import Bools, Floats
+from gpanel.tuning import LEAST_SHARED_RATIO
 
-_LEAST_RATIO = 0.5  # of the shared ratio, so that it can scale the departures from it
 _LEAST_SAMPLING = 1e-3  # of a ratio's relative variance, so that no unit's weight is unbounded
 _ROUNDS = 2  # of weighting the units by the ratio that they share
 
@@ -46,7 +46,7 @@ def moderate(excess: Floats, sampling: Floats, measured: Bools, n_entities: Floa
     sampling = np.maximum(sampling, _LEAST_SAMPLING)
     information = np.where(measured, 1 / sampling, 0.0)
     shared = _shared_excess(excess, information, n_entities)
-    ratio = np.maximum(1 + np.einsum("iaa->ia", shared), _LEAST_RATIO)
+    ratio = np.maximum(1 + np.einsum("iaa->ia", shared), LEAST_SHARED_RATIO)
     departures = np.einsum("iaa->ia", excess - shared) / ratio
     between_units = max(float(np.mean((departures**2 / 2 - sampling)[measured])), 0.0)
 
@@ -65,7 +65,9 @@ def _shared_excess(excess: Floats, information: Floats, n_entities: Floats) -> F
     for _ in range(_ROUNDS):
         # The noise of a sandwich is in proportion to its mean, which at first is guessed from the entities.
         ratio = (
-            np.maximum(1 + np.einsum("iaa->ia", shared), _LEAST_RATIO) if shared.any() else n_entities[:, None] ** 0.5
+            np.maximum(1 + np.einsum("iaa->ia", shared), LEAST_SHARED_RATIO)
+            if shared.any()
+            else n_entities[:, None] ** 0.5
         )
         roots = np.sqrt(information) / ratio
         weights = roots[:, :, None] * roots[:, None]

@@ -16,8 +16,7 @@ import numpy as np
 from scipy import special
 
 from gpanel._typing import Bools, Floats
-
-_LEAST_UNITS = 10  # fewer say too little of how noise levels differ
+from gpanel.tuning import LEAST_UNITS_TO_POOL
 
 
 class Levels(NamedTuple):
@@ -31,7 +30,7 @@ def moderate_levels(variances: Floats, df: Floats, measured: Bools) -> Levels:
     """Units whose variance is not ``measured`` neither count nor change."""
     factors = np.ones(len(df))
     moderated_df = df.astype(float)
-    if measured.sum() >= _LEAST_UNITS:
+    if measured.sum() >= LEAST_UNITS_TO_POOL:
         factors[measured], moderated_df[measured] = _moderate(variances[measured], df[measured])
     return Levels(factors, moderated_df)
 

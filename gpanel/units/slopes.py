@@ -14,15 +14,15 @@ from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.products import Products
 from gpanel.panel import Panel
 from gpanel.panel.panel import Block
-from gpanel.units.autocorrelation import reml_autocorrelation
+from gpanel.units.autocorrelation import Persistence, reml_autocorrelation
 from gpanel.units.common_part import CommonPart
 from gpanel.units.regression import OwnRegression
-from gpanel.units.summaries import NoiseModel, Persistence, regression_at, summarise
+from gpanel.units.summaries import NoiseModel, regression_at, summarise
 
 _ESTIMABLE = 1e-8  # the share of a slope's direction that may lie outside the unit's own regressors
 
 
-class OwnSlopes:
+class UnitSlopes:
     """Without ``serial``, the periods have no order and the errors are taken to be uncorrelated over time."""
 
     def __init__(self, panel: Panel, labels: Ints, coefficients: Coefficients, serial: bool) -> None:
@@ -56,16 +56,16 @@ class OwnSlopes:
     def errors(self) -> tuple[Floats, Floats]:
         """Their standard errors, NaN for a unit without residuals, and each unit's degrees of freedom."""
         units = summarise(self.panel, self.basis, self._regress, NoiseModel.automatic(self.panel, self.persistence))
-        roots = inverse_roots(units.loadings.transpose(0, 2, 1) @ units.loadings, 0.0)
+        roots = inverse_roots(units.precision_roots.transpose(0, 2, 1) @ units.precision_roots, 0.0)
         errors = np.sqrt(((roots @ self._to_original) ** 2).sum(axis=1))
-        return np.where(units.noisy[:, None] & ~np.isnan(self.slopes), errors, np.nan), units.df
+        return np.where(units.measured[:, None] & ~np.isnan(self.slopes), errors, np.nan), units.df
 
     @cached_property
     def persistence(self) -> Persistence:
         """The residuals' autocorrelation. It is far too low for trending series, so REML's counts if higher."""
         if not self.serial:
             return Persistence()
-        measured = Persistence.measure(*np.hstack([own.autocorrelations() for own in self.regressions()]))
+        measured = Persistence.of(self.regressions())
         if self.panel.rho or self.panel.effects.group_specific or not self.basis.columns.n_slopes:
             return measured
         return Persistence(

@@ -20,46 +20,21 @@ from gpanel._typing import Bools, Floats, Ints
 from gpanel.linalg import floored_inverse_roots
 from gpanel.linear.basis import Basis, slope_basis
 from gpanel.linear.coefficients import Coefficients, GroupFits
+from gpanel.mixture.estimates import Misfits
 from gpanel.panel import Panel
 from gpanel.panel.absorbed import AbsorbedSolver
-from gpanel.panel.kernels import LARGEST_BANDWIDTH_SHARE, Dependence, LagWeights, andrews_bandwidth
+from gpanel.panel.kernels import LARGEST_BANDWIDTH_SHARE, Dependence, LagWeights
 from gpanel.panel.panel import Block
+from gpanel.tuning import LEAST_SANDWICH, MAX_AUTOCORRELATION, UNMEASURED_DF
+from gpanel.units.autocorrelation import Persistence
 from gpanel.units.common_part import CommonPart
 from gpanel.units.leverage import with_refitted_effects
 from gpanel.units.moderation import moderate
 from gpanel.units.noise_levels import moderate_levels
 from gpanel.units.regression import Kernels, OwnRegression, Sandwich
-from gpanel.units.representatives import representatives
 from gpanel.units.weighting import noise_variances
 
 _BLIND = 1e-6  # a sandwich whose mean is below this share of its target sees nothing of the regressor
-_LEAST_VARIANCE = 0.25  # of the working model's, in any direction: a sandwich can be nearly singular by chance
-_UNMEASURED_DF = 2.0  # of a unit that borrows the median noise level
-_MOST_PERSISTENT = 0.97
-# These give the mean and the spread of the units' autocorrelations to about ±0.01.
-_ENOUGH_ROWS = 100_000
-_ENOUGH_UNITS = 1_000
-
-
-@dataclass(frozen=True)
-class Persistence:
-    """The mean of the units' autocorrelations, and their standard deviation beyond sampling error."""
-
-    mean: float = 0.0
-    spread: float = 0.0
-
-    @classmethod
-    def measure(cls, values: Floats, pairs: Floats) -> Persistence:
-        """From ``OwnRegression.autocorrelations``. Those are bounded, so no single series can move the result far."""
-        if not pairs.any():
-            return cls()
-        mean = np.average(values, weights=pairs)
-        variance = np.average((values - mean) ** 2 - 1 / np.maximum(pairs, 1), weights=pairs)
-        return cls(float(mean), float(np.sqrt(max(variance, 0.0))))
-
-    def bandwidth(self, kernel: str, rows_per_entity: float) -> float:
-        """Andrews' rule, for the more persistent units."""
-        return andrews_bandwidth(kernel, min(abs(self.mean) + self.spread, _MOST_PERSISTENT), rows_per_entity)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,38 +61,30 @@ class NoiseModel:
 
 
 @dataclass(frozen=True, eq=False)
-class UnitSlopes:
+class UnitSummaries(Misfits):
     """The units' summaries. Slopes are those of the centred regressors over ``scale``, less any that were dropped.
 
     Attributes
     ----------
-    loadings
-        L_i, as (units, p, p).
-    misfits
-        L_i(b_i − θ) for some θ, as (units, θ, p).
     whiten
         Turns inner products with the unit's orthonormal regressors into the misfits' coordinates.
-    df, rank
-        ν_i and the rank of L_i.
-    noisy
-        Whether the unit's noise level is its own, and not the median.
+    rank
+        That of L_i.
     pooling_error
         The part of 1/ν_i that comes from an error which all the V_i share.
     """
 
-    loadings: Floats
-    misfits: Floats
     whiten: Floats
-    df: Floats
     rank: Ints
-    noisy: Bools
     scale: Floats
     pooling_error: float
 
-    def with_precision(self, factors: Floats) -> UnitSlopes:
+    def with_precision(self, factors: Floats) -> UnitSummaries:
         """With each V_i divided by a factor."""
         roots = np.sqrt(factors)[:, None, None]
-        return replace(self, loadings=self.loadings * roots, misfits=self.misfits * roots, whiten=self.whiten * roots)
+        return replace(
+            self, precision_roots=self.precision_roots * roots, misfits=self.misfits * roots, whiten=self.whiten * roots
+        )
 
 
 class _Parts(NamedTuple):
@@ -133,7 +100,7 @@ class _Parts(NamedTuple):
     lagged: Floats  # Σ q_t·q_{t−1}
     autocorrelation: Floats
     pairs: Floats
-    trend_loadings: Floats  # Q'm
+    trend_fitted: Floats  # Q'm
     trend_residual: Floats  # m'e
     trend_left: Floats  # m'Mm
     trend_expected: Floats  # m'MCMm
@@ -153,12 +120,12 @@ def summarise(
     regress: Callable[[Block], tuple[OwnRegression, Floats]],
     noise: NoiseModel,
     pool_levels: bool = True,
-) -> UnitSlopes:
+) -> UnitSummaries:
     """``regress`` gives a block's own regressions on ``basis.scaled_slopes``, and its residuals u at each θ.
 
     With ``pool_levels``, the units' noise levels borrow from each other.
     """
-    kernels = Kernels.build(noise.kernel, float(np.clip(noise.persistence.mean, 0.0, _MOST_PERSISTENT)))
+    kernels = Kernels.build(noise.kernel, float(np.clip(noise.persistence.mean, 0.0, MAX_AUTOCORRELATION)))
     blocks = panel.map_blocks(lambda block: _gather(*regress(block), kernels, noise.by_unit))
     parts = _Parts(*map(np.concatenate, zip(*blocks, strict=True)))
     variance = noise_variances(parts.squares, parts.trace, parts.noisy, basis.outcome_variation / panel.n_rows)
@@ -172,7 +139,7 @@ def summarise(
     covariance = parts.target + (moderated.excess + own_part) * np.sqrt(working[:, :, None] * working[:, None])
     covariance += _trends(parts, variance)
     absent = np.eye(working.shape[1]) - parts.projector
-    least = _LEAST_VARIANCE * np.where(measured, working, 1.0).min(axis=1, initial=1.0)
+    least = LEAST_SANDWICH * np.where(measured, working, 1.0).min(axis=1, initial=1.0)
     whiten = floored_inverse_roots(parts.projector @ covariance @ parts.projector + absent, least) @ parts.projector
     # Weights can be the very σ̂_i⁻², so noise levels are compared without them.
     weight = 1.0 if panel.weights is None else panel.units.sum(panel.weights) / panel.units.lengths
@@ -180,11 +147,11 @@ def summarise(
     whiten /= np.sqrt(variance * levels.factors)[:, None, None]
     moderation_error = moderated.own_error + moderated.pooling_error
     inverse_df = 1 / levels.df + moderation_error + _heavy_tails(parts, panel)
-    df = np.where(parts.noisy, 1 / inverse_df, _UNMEASURED_DF).clip(1.0)
+    df = np.where(parts.noisy, 1 / inverse_df, UNMEASURED_DF).clip(1.0)
     misfits = parts.gaps @ whiten.transpose(0, 2, 1)
-    loadings = whiten @ parts.regressors
-    return UnitSlopes(
-        loadings, misfits, whiten, df, parts.rank, parts.noisy, basis.slope_scale, moderated.pooling_error
+    precision_roots = whiten @ parts.regressors
+    return UnitSummaries(
+        precision_roots, misfits, df, parts.noisy, whiten, parts.rank, basis.slope_scale, moderated.pooling_error
     )
 
 
@@ -237,7 +204,7 @@ def _own_persistence(parts: _Parts, persistence: Persistence) -> Floats:
     between = persistence.spread**2 * parts.pairs
     departure = (between / (between + 1) * (parts.autocorrelation - persistence.mean))[:, None, None]
     regressors = (parts.lagged + parts.lagged.transpose(0, 2, 1)) / 2
-    products = (departure * regressors).clip(-_MOST_PERSISTENT / 2, _MOST_PERSISTENT)
+    products = (departure * regressors).clip(-MAX_AUTOCORRELATION / 2, MAX_AUTOCORRELATION)
     return np.asarray(2 * products / (1 - products * np.eye(regressors.shape[1])))
 
 
@@ -249,10 +216,10 @@ def _trend_parts(sandwich: Sandwich) -> tuple[Floats, Floats, Floats, Floats]:
     trend = panel.residualise(panel.period[None] - panel.units.spread(units.sum(panel.period) / units.lengths))
     length = np.sqrt(units.dot(trend, trend))
     trend = trend * units.spread(np.where(length > 0, 1 / np.where(length > 0, length, 1.0), 0.0))
-    loadings = units.gram(trend, own.orthonormal)
-    left = trend - units.combine(loadings, own.orthonormal)
+    on_own = units.gram(trend, own.orthonormal)
+    left = trend - units.combine(on_own, own.orthonormal)
     expected = sandwich.dependence.within_entities.gram(sandwich.kernels.working, left)[:, 0, 0]
-    return loadings[:, 0], units.dot(trend[0], own.residual), units.dot(left[0], left[0]), expected
+    return on_own[:, 0], units.dot(trend[0], own.residual), units.dot(left[0], left[0]), expected
 
 
 def _trends(parts: _Parts, variance: Floats) -> Floats:
@@ -265,7 +232,7 @@ def _trends(parts: _Parts, variance: Floats) -> Floats:
     surplus = (parts.trend_residual**2 / variance - parts.trend_expected)[parts.noisy]
     seen = (parts.trend_left[parts.noisy] ** 2).sum()
     omega = max(float(surplus.sum() / seen), 0.0) if seen > _BLIND else 0.0
-    return np.asarray(omega * parts.trend_loadings[:, :, None] * parts.trend_loadings[:, None])
+    return np.asarray(omega * parts.trend_fitted[:, :, None] * parts.trend_fitted[:, None])
 
 
 def _heavy_tails(parts: _Parts, panel: Panel) -> Floats:
@@ -295,7 +262,7 @@ def regression_at(
 
 def slopes_at(
     panel: Panel, coefficients: Coefficients, labels: Ints, noise: NoiseModel, common: CommonPart | None = None
-) -> UnitSlopes:
+) -> UnitSummaries:
     """The summaries given a fit's common part, with the misfits at each group's slopes.
 
     With ``common``, the noise is measured given that common part instead, as the mixture measures it.
@@ -318,15 +285,3 @@ def slopes_at(
         return own, gaps
 
     return summarise(panel, basis, regress, noise)
-
-
-def persistence_at(panel: Panel, coefficients: Coefficients) -> Persistence:
-    basis = slope_basis(panel)
-    by_block = panel.map_blocks(lambda block: regression_at(block.panel, coefficients, basis)[0].autocorrelations())
-    return Persistence.measure(*np.hstack(list(by_block)))
-
-
-def persistence_of(common: CommonPart) -> Persistence:
-    panel = representatives(common.products.panel, common.system.pooled_loss, _ENOUGH_ROWS, _ENOUGH_UNITS)
-    by_block = panel.map_blocks(lambda block: common.own_regression(block.panel).autocorrelations())
-    return Persistence.measure(*np.hstack(list(by_block)))

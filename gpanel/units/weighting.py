@@ -11,21 +11,27 @@ from gpanel.exceptions import DataError
 from gpanel.linear.basis import NEGLIGIBLE
 from gpanel.linear.products import Products
 from gpanel.panel import Panel
+from gpanel.tuning import VARIANCE_FLOOR
 from gpanel.units.autocorrelation import reml_autocorrelation
 from gpanel.units.common_part import CommonPart
-
-VARIANCE_FLOOR = 0.01  # of the median, so that one nearly exact unit cannot take over the fit
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """An entry of ``WEIGHTINGS``: its name in summaries, and whether it whitens before it weights."""
+    """An entry of ``WEIGHTINGS``: its name in summaries, whether it whitens, and what the diagnostics then advise."""
 
     label: str
     whitens: bool = False
+    on_serial_correlation: str = "Use method='mixture' or weighting='gls', which whiten the data."
 
 
-WEIGHTINGS = {"inverse-variance": Weighting("inverse-variance"), "gls": Weighting("GLS", whitens=True)}
+WEIGHTINGS: dict[str | None, Weighting] = {
+    None: Weighting(""),
+    "inverse-variance": Weighting("inverse-variance"),
+    "gls": Weighting(
+        "GLS", True, "Whitening left some serial correlation. The standard errors and the set allow for it."
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +48,7 @@ def apply_weighting(panel: Panel, whiten: bool) -> Weighted:
     if whiten and (rho := reml_autocorrelation(common)):
         del common  # its products are as large as the panel
         common = CommonPart.estimate(Products.build(replace(panel, rho=rho)))
-    squares, df = common.of_own_regressions(lambda own: (own.squares, own.df))
+    squares, df = np.hstack([(own.squares, own.df) for own in common.own_regressions()])
     variance = noise_variances(squares, df, df > 0, float(common.size))
     panel = common.products.panel.reweighted(1 / variance)
     del common

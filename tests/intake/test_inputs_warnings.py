@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from panels import assert_same, explicit_design, make_panel, model, truth
+from panels import ROOT, assert_same, explicit_design, make_panel, model, truth
 
 from gpanel import DataWarning, IdentificationWarning, InferenceWarning, OptionError
 
@@ -19,7 +19,7 @@ def once(category, pattern, action):
         result = action()
     caught = [each for each in caught if not str(each.message).startswith(FROM_TINY_PANELS)]
     assert len(caught) == 1
-    assert Path(caught[0].filename).parent == Path(__file__).parent
+    assert Path(caught[0].filename).is_relative_to(ROOT / "tests")
     return result
 
 

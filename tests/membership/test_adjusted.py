@@ -7,8 +7,8 @@ from panels import assert_same, dummies, explicit_ols, kernel_matrix, literal_re
 from scipy import stats
 
 from gpanel import DataError, OptionError
-from gpanel.membership.slope_error import slope_error
 from gpanel.membership.statistics import adjusted
+from gpanel.mixture.one_step import slope_error
 
 
 @pytest.mark.parametrize("effects", [["entity"], ["entity", "time"]], ids="+".join)

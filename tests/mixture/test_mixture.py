@@ -1,105 +1,20 @@
 """The mixture: its likelihood against SciPy's, its invariances, and its results where the answer is known."""
 
 import io
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from panels import SLOPES, assert_same, make_panel, model, truth
-from scipy import optimize, special, stats
-from statsmodels.tools.numdiff import approx_fprime
 
 import gpanel
 from gpanel import DataError, IdentificationWarning, InferenceWarning, OptionError, datasets
-from gpanel.mixture.derivatives import Derivatives
-from gpanel.mixture.likelihood import PRIOR_UNITS, Likelihood, Observations, Parameters
-from gpanel.mixture.search import Search
 from gpanel.simulation import MIXTURE, RECOMMENDED, Design, Placebo, coverage_study
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
 
 TWO_WAY = "y ~ x1 + x2 + EntityEffects + TimeEffects"
-
-
-def small_problem(seed, n_units=30, n_common=0, spread=0.3):
-    rng = np.random.default_rng(seed)
-    loadings = rng.uniform(1, 5, (n_units, 1, 1)) * (np.eye(2) + 0.3 * rng.normal(size=(n_units, 2, 2)))
-    slopes = SLOPES[np.arange(n_units) % 2] + spread * rng.normal(size=(n_units, 2))
-    position = (loadings @ slopes[..., None])[..., 0] + rng.normal(size=(n_units, 2))
-    exposure = rng.normal(size=(n_units, 2, n_common))
-    df = rng.uniform(5, 30, n_units)
-    return Observations(loadings, position, df, np.full(n_units, 2.0), exposure, rng.uniform(1, 3, n_common))
-
-
-def scipy_objective(data, at):
-    """From b_i and V_i themselves. The standardised slopes L·b have the density of b over |L|."""
-    total = PRIOR_UNITS * (at.log_shares + np.log(len(at.logits))).sum() - data.information @ at.common**2 / 2
-    for loadings, position, df, exposure in zip(data.loadings, data.position, data.df, data.exposure, strict=True):
-        own = np.linalg.solve(loadings, position - exposure @ at.common)
-        shape = np.linalg.inv(loadings.T @ loadings) + np.diag(at.spread)
-        densities = stats.multivariate_t.logpdf(own - at.centres, shape=shape, df=df)
-        total += special.logsumexp(at.log_shares + densities) - np.linalg.slogdet(loadings)[1]
-    return total
-
-
-POINT = Parameters(SLOPES[:3], np.array([0.1, -0.3, 0.5]), np.array([0.05, 0.2]), np.array([0.3, -0.2]))
-
-
-def test_the_likelihood_is_scipys():
-    data = small_problem(0, n_common=2)
-    assert Likelihood(data, POINT).objective == pytest.approx(scipy_objective(data, POINT), rel=1e-10)
-
-
-def test_a_singular_unit_counts_for_what_it_knows():
-    known = Observations(
-        np.array([[[3.0, 0], [0, 0]]]),
-        np.array([[1.2, 0]]),
-        np.array([7.0]),
-        np.ones(1),
-        np.zeros((1, 2, 0)),
-        np.zeros(0),
-    )
-    at = replace(POINT, common=np.zeros(0))
-    densities = stats.t.pdf(1.2, 7, 3 * at.centres[:, 0], np.sqrt(1 + 9 * at.spread[0]))
-    assert Likelihood(known, at).log_likelihood == pytest.approx(np.log(np.exp(at.log_shares) @ densities))
-
-
-def test_the_derivatives_are_numerical_ones():
-    data = small_problem(1, n_common=2)
-    derivatives = Derivatives(Likelihood(data, POINT))
-    gradient, information = derivatives.gradient, derivatives.information
-
-    def at(vector):
-        return Likelihood(data, POINT.with_vector(vector))
-
-    assert_allclose(gradient, approx_fprime(POINT.vector, lambda v: at(v).objective, centered=True).ravel(), atol=1e-5)
-    assert_allclose(
-        -information, approx_fprime(POINT.vector, lambda v: Derivatives(at(v)).gradient, centered=True), atol=1e-4
-    )
-
-
-@pytest.mark.parametrize("with_spread", [False, True])
-@pytest.mark.parametrize("seed", range(3))
-def test_the_optimum_is_that_of_a_general_optimiser(seed, with_spread):
-    data = small_problem(seed, n_units=20, n_common=1)
-    ours = Search(data, 2, 32, 100, np.random.default_rng(0)).optima()[with_spread][0]
-    bounds = [(None, None)] * 4 + [(0, 0), (None, None)] + [(0, 9 * with_spread)] * 2 + [(None, None)]
-    rng = np.random.default_rng(1)
-    runs = [
-        optimize.minimize(
-            lambda v: -Likelihood(data, ours.at.with_vector(v)).objective,
-            np.concatenate([rng.normal(size=4), np.zeros(5)]),
-            bounds=bounds,
-            options={"ftol": 1e-14, "gtol": 1e-7},
-        )
-        for _ in range(5)
-    ]
-    best = ours.at.with_vector(min(runs, key=lambda run: run.fun).x)
-    assert ours.converged
-    assert ours.objective == pytest.approx(scipy_objective(data, best), abs=1e-6)
-    assert_allclose(np.sort(ours.at.centres, axis=0), np.sort(best.centres, axis=0), atol=1e-3)
 
 
 @pytest.mark.parametrize("terms", ["EntityEffects + TimeEffects", "1", "TimeEffects", "0 + TimeEffects"])

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpanel import OptionError, datasets, simulation
-from gpanel.coverage.world import World
+from gpanel.coverage.generator import DataGenerator
 from gpanel.simulation import PAPER, RECOMMENDED, Design, Method, coverage_study
 
 
@@ -94,7 +94,7 @@ def test_the_check_recovers_noise_levels_and_serial_correlation():
     design = Design(n_units=400, rho=0.5, gaps=0.1, entity_effects=True)
     panel = design.simulate(2)
     res = design.model(panel.data).fit(membership=panel.membership)
-    world = World.of(res._state)
+    world = DataGenerator.of(res._state)
     assert np.median(world.noise_levels / panel.noise) == pytest.approx(1, abs=0.03)
     assert world.panel.rho == pytest.approx(0.5, abs=0.02)
 
@@ -102,7 +102,7 @@ def test_the_check_recovers_noise_levels_and_serial_correlation():
 def test_the_check_keeps_what_entities_and_periods_share():
     design = Design(rho=0.6, entities_per_unit=4, noise="equal", shared_noise=0.4, entity_effects=True)
     panel = design.simulate(2)
-    world = World.of(design.model(panel.data).fit(method="mixture")._state)
+    world = DataGenerator.of(design.model(panel.data).fit(method="mixture")._state)
     errors = panel.data.assign(e=world.draw(np.random.default_rng(0))[2])
     by_cell = errors.groupby(["unit", "time"])["e"]
     assert by_cell.first().corr(by_cell.last()[by_cell.size() > 1]) == pytest.approx(0.4, abs=0.08)

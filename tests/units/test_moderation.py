@@ -11,7 +11,7 @@ from gpanel.membership.statistics.lag_bias import _widened
 from gpanel.simulation import MIXTURE, Design, coverage_study
 from gpanel.units import summaries
 from gpanel.units.noise_levels import moderate_levels
-from gpanel.units.summaries import UnitSlopes
+from gpanel.units.summaries import UnitSummaries
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
 
@@ -69,7 +69,7 @@ def test_the_squared_bias_is_added_along_the_lags_column_of_the_variance():
     rng = np.random.default_rng(0)
     loadings = rng.normal(size=(4, 3, 3))
     distances = rng.normal(size=(4, 2, 3))
-    units = UnitSlopes(loadings, distances @ loadings.transpose(0, 2, 1), loadings, *[None] * 5)
+    units = UnitSummaries(loadings, distances @ loadings.transpose(0, 2, 1), None, None, loadings, *[None] * 3)
     squared_bias = np.array([0.0, 0.5, 1.0, 4.0])
     wider = _widened(units, 1, squared_bias)
     for before, after, added in zip(loadings, wider.loadings, squared_bias, strict=True):

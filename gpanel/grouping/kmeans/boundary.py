@@ -12,8 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.grouping.kmeans.descent import TINY, Landscape, own_costs
+from gpanel.grouping.kmeans.descent import Landscape, own_costs
 from gpanel.grouping.kmeans.objectives import SlopeObjective
+from gpanel.linalg import TINY
 
 _BAND_SHARE = 1 / 16  # of the units, which may move in a round
 _LEAST_BAND = 512  # units; also those whose single moves are tried at the end

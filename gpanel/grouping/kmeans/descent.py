@@ -13,8 +13,7 @@ import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.grouping.kmeans.objectives import Objective
-
-TINY = 1e-300  # added to a sum of losses, which is 0 in a perfect fit, to keep it positive
+from gpanel.linalg import TINY
 
 _BATCH_NUMBERS = 4_000_000  # held by one call of ``assess``: 32 MB
 _SSR_ROUNDING = 1e-11  # the share of the one-group SSR by which rounding could move an SSR

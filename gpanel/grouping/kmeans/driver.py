@@ -9,10 +9,11 @@ import numpy as np
 
 from gpanel._typing import Floats, Ints
 from gpanel.grouping.kmeans.boundary import settle
-from gpanel.grouping.kmeans.descent import TINY, Landscape
+from gpanel.grouping.kmeans.descent import Landscape
 from gpanel.grouping.kmeans.objectives import Searchable, SlopeObjective
 from gpanel.grouping.kmeans.proposals import perturb, seeded_starts
 from gpanel.grouping.kmeans.race import FINE, ROUGH, race
+from gpanel.linalg import TINY
 
 DEFAULT_STARTS = 32
 MAX_ITER = 1_000  # a safeguard on the steps of one descent

@@ -11,7 +11,7 @@ import numpy as np
 from gpanel._typing import Floats, Ints
 from gpanel.grouping.kmeans.links import Links
 from gpanel.limits import chunks
-from gpanel.linalg import solve_vectors, with_ridge
+from gpanel.linalg import TINY, solve_vectors, with_ridge
 from gpanel.linear.coupling import Coupling
 from gpanel.linear.products import Products
 from gpanel.linear.slope_system import SlopeSystem
@@ -19,7 +19,6 @@ from gpanel.linear.unit_sums import memberships, totals_of
 from gpanel.panel import Columns, Panel
 from gpanel.panel.periods import is_separable, presence
 
-_TINY = 1e-300  # keeps 0/0 at 0
 _LEAST_CURVATURE = 1e-6  # of the slope of a line search, so that a unit which is its whole group gains a finite amount
 _LEAST_WEIGHT = 1e-3  # the same guard for a time path, as a share of the unit's own weight
 
@@ -211,7 +210,7 @@ class SlopeObjective:
         slope = np.einsum("sgai,sgai->sgi", scores, steps)
         curvature = np.einsum("sgai,sgai->sgi", np.einsum("abi,sgbi->sgai", by_term, steps), steps)
         signs = _signs(labels, slopes.shape[1])
-        return signs * slope**2 / (np.maximum(slope + signs * curvature, _LEAST_CURVATURE * np.abs(slope)) + _TINY)
+        return signs * slope**2 / (np.maximum(slope + signs * curvature, _LEAST_CURVATURE * np.abs(slope)) + TINY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -262,7 +261,7 @@ class PathObjective:
     @cached_property
     def _scatter(self) -> Floats:
         """The part of each unit's Gram matrix that no path can explain: its entities' spread in a period."""
-        means = self.period_sums / np.maximum(self.period_weights, _TINY)[:, None]
+        means = self.period_sums / np.maximum(self.period_weights, TINY)[:, None]
         return (self.gram - means @ self.period_sums.transpose(0, 2, 1)).reshape(len(self.gram), -1)
 
     def footprint(self, n_groups: int) -> int:

@@ -8,8 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.grouping.kmeans.descent import TINY, Landscape, own_costs
+from gpanel.grouping.kmeans.descent import Landscape, own_costs
 from gpanel.grouping.matching import match_groups
+from gpanel.linalg import TINY
 
 _MOST_SEEDS = 3  # units for each group; more would pull every group towards the pooled fit
 _LEAST_WEIGHT = 1e-200  # a column of weight 0 is drawn last, with no division by zero

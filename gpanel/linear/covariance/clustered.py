@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import InferenceWarning, warn
+from gpanel.linalg import TINY
 from gpanel.linear.covariance.base import Covariance, CovarianceOptions, estimable, ratio
 from gpanel.linear.covariance.sandwich import sandwich
 from gpanel.linear.ols import LeastSquares
@@ -16,7 +17,6 @@ from gpanel.panel import Panel, Segments
 from gpanel.panel.effects import is_nested
 
 _ROUNDING = 1e-10  # of the largest eigenvalue
-_TINY = 1e-150  # keeps a variance of 0 from dividing
 
 
 def clustered(fit: LeastSquares, options: CovarianceOptions) -> Covariance:
@@ -44,7 +44,7 @@ def _without_negative_variance(covariance: Covariance, usable: Bools) -> Covaria
     if not matrix.size or not np.isfinite(matrix).all():
         return covariance
     # The signs of the eigenvalues do not depend on the regressors' scales, so they are judged without those.
-    scale = np.sqrt(np.abs(np.diag(matrix))) + _TINY
+    scale = np.sqrt(np.abs(np.diag(matrix)) + TINY)
     standardised = np.linalg.eigvalsh(matrix / scale / scale[:, None])
     if standardised[0] >= -_ROUNDING * np.abs(standardised).max():
         return covariance

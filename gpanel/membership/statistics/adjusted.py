@@ -15,19 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpanel._typing import Floats, Ints
-from gpanel.linalg import inverse_roots
+from gpanel._typing import Floats
+from gpanel.linalg import TINY, inverse_roots
 from gpanel.linear.basis import Basis, slope_basis
-from gpanel.membership.slope_error import slope_error
-from gpanel.membership.statistics.moments import ROUNDING, FitToTest, Moments
-from gpanel.membership.statistics.residual_profile import MAX_AUTOCORRELATION
+from gpanel.membership.statistics.moments import ROUNDING, FitToTest, Moments, VarianceOptions
 from gpanel.membership.tails.evidence import Evidence
+from gpanel.mixture.one_step import slope_error
 from gpanel.panel.kernels import LagWeights
+from gpanel.tuning import MAX_AUTOCORRELATION
+from gpanel.units.autocorrelation import pooled_autocorrelation
 from gpanel.units.regression import Kernels, OwnRegression, Sandwich, own_regressors
+from gpanel.units.slopes import UnitSlopes
 
 _BLIND = 1e-10  # a sandwich whose mean is below this share of its target sees nothing of the contrast
 _NULL_CORRELATION = 1e-12  # Q'CQ is of order 1, so a smaller eigenvalue is a regressor that the unit lacks
-_TINY = 1e-300  # keeps 0/0 at 0
 
 
 class _PairMoments(NamedTuple):
@@ -38,25 +39,25 @@ class _PairMoments(NamedTuple):
     df: Floats  # ν
     exposure: Floats  # X'z
     signal: Floats  # the centred squares and lagged products of the moment's fitted part, for the nearest group
-    loadings: Floats
+    precision_roots: Floats
     misfits: Floats
 
 
-def adjusted_evidence(fit: FitToTest, kernel: LagWeights, serial: bool, nearest: bool) -> Evidence:
-    """For each unit and group, the moment with the smallest tail probability.
+class FitInLevels(FitToTest):
+    """Least squares on data that was not whitened."""
 
-    Without ``serial``, the working model has no correlation.
-    """
-    basis = slope_basis(fit.panel)
-    kernels = Kernels.build(kernel, pooled_autocorrelation(fit, basis) if serial else 0.0)
-    parts = fit.map_blocks(lambda moments, _: _pair_moments(moments, basis, kernels, nearest))
-    pairs = _PairMoments(*map(np.concatenate, zip(*parts, strict=True)))
-    if nearest:
-        further = _long_run_variance(pairs.signal, serial)
-    else:
-        slope_mse = slope_error(pairs.loadings, pairs.misfits, fit.labels)  # S_g
-        further = (pairs.exposure @ slope_mse * pairs.exposure).sum(axis=3)  # W
-    return Evidence.from_pairs(pairs.totals, np.where(pairs.variance > 0, pairs.variance + further, 0.0), pairs.df)
+    def adjusted_evidence(self, options: VarianceOptions) -> Evidence:
+        basis = slope_basis(self.panel)
+        own = UnitSlopes(self.panel, self.labels, self.coefficients, options.serial)
+        kernels = Kernels.build(options.lags, pooled_autocorrelation(own.regressions()) if options.serial else 0.0)
+        parts = self.map_blocks(lambda moments, _: _pair_moments(moments, basis, kernels, options.nearest))
+        pairs = _PairMoments(*map(np.concatenate, zip(*parts, strict=True)))
+        if options.nearest:
+            further = _long_run_variance(pairs.signal, options.serial)
+        else:
+            slope_mse = slope_error(pairs.precision_roots, pairs.misfits, self.labels)  # S_g
+            further = (pairs.exposure @ slope_mse * pairs.exposure).sum(axis=3)  # W
+        return Evidence.from_pairs(pairs.totals, np.where(pairs.variance > 0, pairs.variance + further, 0.0), pairs.df)
 
 
 def _pair_moments(moments: Moments, basis: Basis, kernels: Kernels, nearest: bool) -> _PairMoments:
@@ -109,7 +110,7 @@ class _NoiseVariance:
         return variance, np.clip(df, 1.0, self.sandwich.most_df)
 
     def standardised(self) -> tuple[Floats, Floats]:
-        """The loadings and misfits of :func:`slope_error`; zero for a unit whose noise is unknown."""
+        """The roots and misfits of :func:`slope_error`; zero for a unit whose noise is unknown."""
         sandwich = self.sandwich
         own = sandwich.own
         units = own.panel.units
@@ -134,7 +135,7 @@ def _span(moments: Moments, own: OwnRegression) -> Floats:
     if moments.n_groups > len(own.orthonormal) or moments.incomplete:
         return own.orthonormal
     units = moments.panel.units
-    size = units.spread(np.sqrt(moments.size * units.lengths) + _TINY)
+    size = units.spread(np.sqrt(moments.size * units.lengths) + TINY)
     return own_regressors(moments.panel, (moments.fitted[1:] - moments.fitted[0]) / size)
 
 
@@ -154,17 +155,3 @@ def _long_run_variance(autocovariances: Floats, serial: bool) -> Floats:
     varies = squares > 0
     r = np.clip(np.mean(lagged[varies] / squares[varies]), 0.0, MAX_AUTOCORRELATION) if serial and varies.any() else 0.0
     return np.asarray(squares * (1 + r) / (1 - r))
-
-
-def pooled_autocorrelation(fit: FitToTest, basis: Basis) -> float:
-    """The first-order autocorrelation of the own-regression residuals, each unit's scaled to variance 1."""
-
-    def of_block(moments: Moments, labels: Ints) -> tuple[float, float]:
-        own = moments.own_regression(basis.apply(moments.panel)[basis.columns.x])
-        units = moments.panel.units
-        previous, paired = moments.panel.lagged(own.residual)
-        scaled = (units.dot(previous, own.residual) * units.lengths)[own.noisy] @ (1 / own.squares[own.noisy])
-        return float(scaled), float(units.sum(paired)[own.noisy].sum())
-
-    products, pairs = np.sum(fit.map_blocks(of_block), axis=0)
-    return float(np.clip(products / pairs, -MAX_AUTOCORRELATION, MAX_AUTOCORRELATION)) if pairs else 0.0

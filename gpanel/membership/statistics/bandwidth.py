@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.membership.statistics.residual_profile import MAX_AUTOCORRELATION, ResidualProfile
+from gpanel.membership.statistics.residual_profile import ResidualProfile
 from gpanel.panel.kernels import ANDREWS_CONSTANTS
+from gpanel.tuning import MAX_AUTOCORRELATION
 
 # The terms of the numerator and denominator of each rule, before the factor s⁴.
 BANDWIDTH_RULES: dict[str, Callable[[Floats], tuple[Floats, Floats]]] = {

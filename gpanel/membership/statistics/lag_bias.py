@@ -15,37 +15,39 @@ import numpy as np
 
 from gpanel._typing import Floats
 from gpanel.linear.basis import slope_basis
-from gpanel.membership.statistics.moments import FitToTest
-from gpanel.units.summaries import UnitSlopes
+from gpanel.linear.coefficients import Coefficients
+from gpanel.panel import Panel
+from gpanel.tuning import LARGEST_LAG_BIAS
+from gpanel.units.summaries import UnitSummaries
 
-# The formula has no bound as β nears 1. There the t statistic has Dickey and Fuller's mean, −1.5 or with a trend −2.2.
-_LARGEST_BIAS = 2.2
 _MOST_PERSISTENT = 0.999
 
 
-def with_lag_bias(units: UnitSlopes, fit: FitToTest) -> UnitSlopes:
-    if not fit.lagged_outcomes:
-        return units
-    panel = fit.panel
+def with_lag_bias(
+    units: UnitSummaries, panel: Panel, coefficients: Coefficients, lags: tuple[int, ...]
+) -> UnitSummaries:
     kept = np.flatnonzero(slope_basis(panel).kept[panel.columns.x]).tolist()
     rows = panel.units.lengths / panel.members.lengths
-    for column in fit.lagged_outcomes:
+    for column in lags:
         if column in kept:
             # The errors' autocorrelation can stand in for the lag's coefficient, so the larger counts.
-            beta = np.clip(max(fit.coefficients.slopes[:, column].max(), panel.rho), 0.0, _MOST_PERSISTENT)
-            squared_bias = np.minimum((1 + 3 * beta) ** 2 / (rows * (1 - beta**2)), _LARGEST_BIAS**2)
+            beta = np.clip(max(coefficients.slopes[:, column].max(), panel.rho), 0.0, _MOST_PERSISTENT)
+            squared_bias = np.minimum((1 + 3 * beta) ** 2 / (rows * (1 - beta**2)), LARGEST_LAG_BIAS**2)
             # A unit's entities share the bias, while their noise averages out.
             units = _widened(units, kept.index(column), squared_bias * panel.members.lengths)
     return units
 
 
-def _widened(units: UnitSlopes, slope: int, squared_bias: Floats) -> UnitSlopes:
+def _widened(units: UnitSummaries, slope: int, squared_bias: Floats) -> UnitSummaries:
     """In the misfits' coordinates V_i is the identity, and the bias lies along (L_i')⁻¹e."""
-    direction = np.linalg.pinv(units.loadings)[:, slope]
+    direction = np.linalg.pinv(units.precision_roots)[:, slope]
     length = np.linalg.norm(direction, axis=1, keepdims=True)
     direction = direction / np.where(length > 0, length, 1.0)
     removed = 1 - 1 / np.sqrt(1 + squared_bias)
     shrink = np.eye(direction.shape[1]) - removed[:, None, None] * direction[:, :, None] * direction[:, None]
     return replace(
-        units, loadings=shrink @ units.loadings, misfits=units.misfits @ shrink, whiten=shrink @ units.whiten
+        units,
+        precision_roots=shrink @ units.precision_roots,
+        misfits=units.misfits @ shrink,
+        whiten=shrink @ units.whiten,
     )

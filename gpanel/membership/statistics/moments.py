@@ -17,24 +17,24 @@ has a mean of at most 0 for the group of least expected loss, whatever the unit'
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.linear.coefficients import Coefficients, GroupFits
-from gpanel.linear.products import Products
-from gpanel.mixture.result import MixtureFit
+from gpanel.membership.tails.evidence import Evidence
+from gpanel.mixture.fit import MixtureFit
 from gpanel.panel import Panel
-from gpanel.panel.kernels import Dependence
+from gpanel.panel.kernels import Dependence, LagWeights
 from gpanel.panel.panel import Block
-from gpanel.units.common_part import CommonPart
-from gpanel.units.first_stages import FirstStages
+from gpanel.units.autocorrelation import Persistence
 from gpanel.units.regression import OwnRegression
-from gpanel.units.summaries import NoiseModel, Persistence, UnitSlopes, persistence_at, persistence_of, slopes_at
+from gpanel.units.slopes import UnitSlopes
 
 R = TypeVar("R")
 
@@ -112,47 +112,53 @@ class Moments(GroupFits):
         return contrasts
 
 
-class InstrumentedMoments(Moments):
-    """With instruments the moment is u(g)·ẑ(g,h): the residual has the actual x, and the contrast its fitted values.
+@dataclass(frozen=True, eq=False)
+class VarianceOptions:
+    """What a variance needs besides the fit.
 
-    These come from the first stage of the rival h, under which the test should have power. The unit is left out of
-    it, so its own errors do not reach ẑ, and the moment has mean zero in the true group however weak the instruments.
+    Attributes
+    ----------
+    lags
+        The kernel's weights.
+    serial
+        Whether to allow for serial correlation.
+    epsilon
+        The regularisation of R, or None if the critical values need no correlations.
+    units
+        The units to test, or None for all.
+    nearest
+        Whether to test for the nearest group, and not the true one.
+    persistence
+        The autocorrelation that whitening left.
     """
 
-    def __init__(self, panel: Panel, coefficients: Coefficients, by_unit: bool, first_stages: FirstStages) -> None:
-        super().__init__(panel, coefficients, by_unit)
-        self.fitted_x = first_stages.fitted(panel)
-        self._slopes = coefficients.slopes
-        endogenous = [place for place in panel.columns.endogenous if place < panel.n_slopes]
-        self._unidentified = [g for g, moves in coefficients.free.items() if moves[:, endogenous].any()]
-
-    def against(self, group: int) -> tuple[Floats, Floats]:
-        others = self.others(group)
-        residual = self.net_outcome - self.fitted[group]
-        first_stage_errors = self.panel.within[self.panel.columns.x] - self.fitted_x[others]
-        contrasts = self.fitted[others] - self.fitted[group]
-        contrasts -= np.einsum("ha,hat->ht", self._slopes[others] - self._slopes[group], first_stage_errors)
-        if group in self._unidentified:
-            return residual, np.zeros_like(contrasts)  # its slopes could be any, so nothing rejects it
-        return self.profile(group, residual[None])[0], self.profile(group, self._profiled(contrasts, others))
+    lags: LagWeights
+    serial: bool
+    epsilon: float | None
+    units: Ints | None
+    nearest: bool
+    persistence: Persistence
 
 
 @dataclass(frozen=True, eq=False)
-class FitToTest:
+class FitToTest(ABC):
     """A panel with each unit's estimated group, and the coefficients that the tests use.
 
-    With ``by_unit``, a unit's entities may be correlated. ``mixture`` is set for a mixture, and
-    ``first_stages`` for a model with instruments. ``lagged_outcomes`` are the regressors that are lags of y.
+    With ``by_unit``, a unit's entities may be correlated. Each subclass is one kind of fit, with its own adjusted
+    statistic. That is the default if it is ``moderated``, since the paper's covers neither whitening nor instruments.
     """
+
+    moderated: ClassVar[bool] = False
 
     panel: Panel
     labels: Ints
     coefficients: Coefficients
-    by_unit: bool = False
-    whitened: bool = False
-    mixture: MixtureFit | None = None
-    first_stages: FirstStages | None = None
-    lagged_outcomes: tuple[int, ...] = ()
+    by_unit: bool
+    mixture: MixtureFit | None
+
+    @abstractmethod
+    def adjusted_evidence(self, options: VarianceOptions) -> Evidence:
+        """The tests of all units under ``variance="adjusted"``."""
 
     @property
     def n_groups(self) -> int:
@@ -160,42 +166,11 @@ class FitToTest:
 
     def persistence(self) -> Persistence:
         """The autocorrelation of the units' own residuals."""
-        if not self._keeps_mixtures_noise:
-            return persistence_at(self.panel, self.coefficients)
-        return persistence_of(self._common_part) if self._measured is None else self._measured[1].persistence
-
-    def unit_slopes(self, noise: NoiseModel) -> UnitSlopes:
-        """The units' own slopes, with their misfits in each group."""
-        if not self._keeps_mixtures_noise:
-            return slopes_at(self.panel, self.coefficients, self.labels, noise)
-        # Absorbed effects are refitted for each test, which the mixture's own summaries do not allow for.
-        if (
-            self._measured is not None
-            and self.panel.absorbed is None
-            and noise.acts_like(self._measured[1], self.panel)
-        ):
-            return self._measured[0]
-        return slopes_at(self.panel, self.coefficients, self.labels, noise, self._common_part)
-
-    @property
-    def _keeps_mixtures_noise(self) -> bool:
-        """With instruments the mixture saw other regressors."""
-        return self.mixture is not None and self.panel.instruments is None
-
-    @property
-    def _measured(self) -> tuple[UnitSlopes, NoiseModel] | None:
-        return None if self.mixture is None else self.mixture.measured
-
-    @cached_property
-    def _common_part(self) -> CommonPart:
-        return CommonPart.estimate(Products.build(self.panel))
+        return Persistence.of(UnitSlopes(self.panel, self.labels, self.coefficients, serial=True).regressions())
 
     def take(self, units: Ints | None) -> FitToTest:
         """The same for some units; None is all."""
-        if units is None:
-            return self
-        first_stages = self.first_stages and self.first_stages.take(units)
-        return replace(self, panel=self.panel.take_units(units), labels=self.labels[units], first_stages=first_stages)
+        return self if units is None else replace(self, panel=self.panel.take_units(units), labels=self.labels[units])
 
     def map_blocks(self, function: Callable[[Moments, Ints], R]) -> list[R]:
         """``function`` of each block's moments and estimated groups."""
@@ -203,6 +178,4 @@ class FitToTest:
         return list(self.panel.map_blocks(lambda block: function(self.moments(block), self.labels[block.units]), rows))
 
     def moments(self, block: Block) -> Moments:
-        if self.first_stages is None:
-            return Moments(block.panel, self.coefficients, self.by_unit)
-        return InstrumentedMoments(block.panel, self.coefficients, self.by_unit, self.first_stages.take(block.units))
+        return Moments(block.panel, self.coefficients, self.by_unit)

@@ -9,8 +9,6 @@ import numpy as np
 from gpanel._typing import Floats, Ints
 from gpanel.membership.statistics.moments import ROUNDING, FitToTest, Moments
 
-MAX_AUTOCORRELATION = 0.97  # one series near a unit root would otherwise make the bandwidth infinite
-
 _LEAST_PAIRS = 3  # adjacent rows that an AR(1) fit needs
 
 

@@ -5,44 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gpanel._typing import Ints
 from gpanel.limits import MAX_CELLS, check_limit
-from gpanel.membership.statistics.adjusted import adjusted_evidence
-from gpanel.membership.statistics.instrumented import instrumented_evidence
 from gpanel.membership.statistics.long_run import long_run_evidence
-from gpanel.membership.statistics.moments import FitToTest
-from gpanel.membership.statistics.whitened import whitened_evidence
+from gpanel.membership.statistics.moments import FitToTest, VarianceOptions
 from gpanel.membership.tails.evidence import Evidence
-from gpanel.panel.kernels import LagWeights
-from gpanel.units.summaries import NoiseModel, Persistence
-
-
-@dataclass(frozen=True, eq=False)
-class VarianceOptions:
-    """What a variance needs besides the fit.
-
-    Attributes
-    ----------
-    lags
-        The kernel's weights.
-    serial
-        Whether to allow for serial correlation.
-    epsilon
-        The regularisation of R, or None if the critical values need no correlations.
-    units
-        The units to test, or None for all.
-    nearest
-        Whether to test for the nearest group, and not the true one.
-    persistence
-        The autocorrelation that whitening left.
-    """
-
-    lags: LagWeights
-    serial: bool
-    epsilon: float | None
-    units: Ints | None
-    nearest: bool
-    persistence: Persistence
 
 
 @dataclass(frozen=True)
@@ -91,13 +57,7 @@ def _adjusted(fit: FitToTest, options: VarianceOptions) -> Evidence:
         "Use fewer groups, or variance='hac'.",
     )
     # The error in the slopes comes from all units, so the subset is taken last.
-    noise = NoiseModel(options.lags, options.persistence, fit.by_unit)
-    if fit.first_stages is not None:
-        evidence = instrumented_evidence(fit, noise)
-    elif fit.whitened and not options.nearest and not fit.coefficients.free:
-        evidence = whitened_evidence(fit, noise)
-    else:
-        evidence = adjusted_evidence(fit, options.lags, options.serial, options.nearest)
+    evidence = fit.adjusted_evidence(options)
     return evidence if options.units is None else evidence.take(options.units)
 
 

@@ -1,60 +1,61 @@
-"""The adjusted test after GLS or the mixture, on each unit's own slopes b_i and their variance V_i.
-
-Unit i is tested against group g in the direction of each rival h, a = (V_i + Σ)⁻¹(θ_h − θ_g):
-
-    D(g,h) = a'(b_i − θ_g) / √(a'(V_i + Σ + S_g)a)
-
-Σ is the spread of slopes within a group, and S_g the error in θ̂_g. With Σ = 0 and V_i from the working model,
-a'(b_i − θ_g) is proportional to the paper's Σd(g,h), and this is the statistic of :mod:`adjusted`.
-"""
+"""The adjusted test after GLS or the mixture, which compares each unit's own slopes with the groups'."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from gpanel._typing import Floats
-from gpanel.limits import chunks
-from gpanel.linalg import inverse_cholesky
-from gpanel.membership.slope_error import slope_error
+from gpanel.linear.products import Products
+from gpanel.membership.distances import distance_evidence
+from gpanel.membership.statistics.adjusted import FitInLevels
 from gpanel.membership.statistics.lag_bias import with_lag_bias
-from gpanel.membership.statistics.moments import FitToTest
+from gpanel.membership.statistics.moments import VarianceOptions
 from gpanel.membership.tails.evidence import Evidence
-from gpanel.units.summaries import NoiseModel, UnitSlopes
-
-_SAME_FIT = 1e-20  # groups that a unit sees as closer than this, in squared standard errors, are one to it
-
-
-def whitened_evidence(fit: FitToTest, noise: NoiseModel) -> Evidence:
-    units = with_lag_bias(fit.unit_slopes(noise), fit)
-    if fit.mixture is None:
-        spread = np.zeros(units.loadings.shape[2])
-        slope_mse = slope_error(units.loadings, units.misfits, fit.labels)
-    else:
-        spread = fit.mixture.allowance.spread_variance * units.scale**2
-        slope_mse = fit.mixture.allowance.slope_error * np.outer(units.scale, units.scale)
-    n_units, n_groups, p = units.misfits.shape
-    parts = chunks(n_units, n_groups**2 * p)
-    return Evidence.join([_evidence(units, part, spread, slope_mse) for part in parts])
+from gpanel.mixture.one_step import slope_error
+from gpanel.units.autocorrelation import Persistence
+from gpanel.units.common_part import CommonPart
+from gpanel.units.summaries import NoiseModel, UnitSummaries, slopes_at
 
 
-def _evidence(units: UnitSlopes, part: slice, spread: Floats, slope_mse: Floats) -> Evidence:
-    """In the coordinates of the misfits m_ig = L_i(b_i − θ_g), V_i is the identity and Σ is L_i·Σ·L_i'.
+@dataclass(frozen=True, eq=False)
+class WhitenedFit(FitInLevels):
+    """Least squares on whitened data. ``lagged_outcomes`` are the regressors that are lags of y."""
 
-    The units are on the last axis, until the end.
-    """
-    n_units, n_groups, p = units.misfits.shape
-    loadings = np.ascontiguousarray(units.loadings[part].transpose(1, 2, 0))
-    misfits = np.ascontiguousarray(units.misfits[part].transpose(1, 2, 0))
-    contrasts = misfits[:, None] - misfits  # L(θ_h − θ_g), as (g, h, p, units)
-    root = inverse_cholesky(np.einsum("abi,cbi->aci", loadings * spread[:, None], loadings) + np.eye(p)[..., None])
-    directions = np.einsum("aci,ghci->ghai", np.einsum("kai,kci->aci", root, root), contrasts)
-    exposure = np.einsum("ghai,abi->ghbi", directions, loadings)  # a
-    from_noise = np.einsum("ghai,ghai->ghi", directions, directions)
-    variance = from_noise + np.einsum("ghbi,ghbi->ghi", (slope_mse + np.diag(spread))[:, None] @ exposure, exposure)
-    real = units.noisy[part] & (np.einsum("ghai,ghai->ghi", contrasts, contrasts) > _SAME_FIT)
-    # Only V_i is estimated from the unit's few rows, so its share sets the degrees of freedom (Satterthwaite 1946).
-    share = np.where(real, from_noise / np.where(real, variance, 1.0), 1.0)
-    df = 1 / (share**2 / units.df[part] + (1 - share) ** 2 / max(n_units - n_groups, 1))
-    df = np.minimum(df, units.df[part]) if spread.any() else df
-    totals = np.einsum("ghai,gai->ghi", directions, misfits)
-    return Evidence.from_pairs(*(each.transpose(2, 0, 1) for each in (totals, np.where(real, variance, 0.0), df)))
+    moderated = True
+
+    lagged_outcomes: tuple[int, ...]
+
+    def adjusted_evidence(self, options: VarianceOptions) -> Evidence:
+        if options.nearest or self.coefficients.free:
+            return super().adjusted_evidence(options)
+        units = self._summaries(NoiseModel(options.lags, options.persistence, self.by_unit))
+        units = with_lag_bias(units, self.panel, self.coefficients, self.lagged_outcomes)
+        if self.mixture is not None:
+            return distance_evidence(units, *self.mixture.allowance(units.scale))
+        slope_mse = slope_error(units.precision_roots, units.misfits, self.labels)
+        return distance_evidence(units, np.zeros_like(slope_mse[0]), slope_mse)
+
+    def _summaries(self, noise: NoiseModel) -> UnitSummaries:
+        return slopes_at(self.panel, self.coefficients, self.labels, noise)
+
+
+@dataclass(frozen=True, eq=False)
+class FitOfMixture(WhitenedFit):
+    """It measures the noise as the mixture did. A loaded fit lacks what that ``measured``."""
+
+    measured: tuple[UnitSummaries, NoiseModel] | None
+
+    def persistence(self) -> Persistence:
+        return Persistence.given(self._common_part) if self.measured is None else self.measured[1].persistence
+
+    def _summaries(self, noise: NoiseModel) -> UnitSummaries:
+        # Absorbed effects are refitted for each test, which the mixture's own summaries do not allow for.
+        if self.measured is not None and self.panel.absorbed is None and noise.acts_like(self.measured[1], self.panel):
+            return self.measured[0]
+        return slopes_at(self.panel, self.coefficients, self.labels, noise, self._common_part)
+
+    @cached_property
+    def _common_part(self) -> CommonPart:
+        return CommonPart.estimate(Products.build(self.panel))

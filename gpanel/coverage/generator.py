@@ -10,20 +10,20 @@ from gpanel._typing import Floats, Ints
 from gpanel.fitting.state import FittedState
 from gpanel.linear.coefficients import Coefficients
 from gpanel.panel import Panel
-from gpanel.units.autocorrelation import RHO_BOUNDS
-from gpanel.units.slopes import OwnSlopes
+from gpanel.tuning import RHO_BOUNDS
+from gpanel.units.slopes import UnitSlopes
 
 
 @dataclass(frozen=True, eq=False)
-class World:
+class DataGenerator:
     """Groups and coefficients that stand for the truth, and innovations to resample.
 
     Attributes
     ----------
     panel
         The rows, with the errors' autocorrelation as its ``rho``.
-    chances, spread
-        Each unit's chance of each group, and each slope's standard deviation within a group.
+    probabilities, spread
+        Each unit's probability of each group, and each slope's standard deviation within a group.
     innovations
         The whitened residuals of the units' own regressions, scaled up for what those fitted.
     serial
@@ -32,32 +32,32 @@ class World:
 
     panel: Panel
     coefficients: Coefficients
-    chances: Floats
+    probabilities: Floats
     spread: Floats
     innovations: Floats
     serial: bool
 
     @classmethod
-    def of(cls, state: FittedState) -> World:
+    def of(cls, state: FittedState) -> DataGenerator:
         fit = state.fit
         serial = fit.metadata.calendar.doubt is None
         panel = state.sample.panel
         rho = fit.rho
-        if not fit.whitened:
-            persistence = OwnSlopes(panel, fit.labels, fit.uncorrected, serial).persistence
+        if not rho:
+            persistence = UnitSlopes(panel, fit.labels, fit.uncorrected, serial).persistence
             rho = float(np.clip(persistence.mean, *RHO_BOUNDS))
         panel = replace(panel, rho=rho)
-        regressions = OwnSlopes(panel, fit.labels, fit.uncorrected, serial).regressions()
+        regressions = UnitSlopes(panel, fit.labels, fit.uncorrected, serial).regressions()
         innovations = [
             own.residual * own.panel.units.spread(np.sqrt(own.panel.units.lengths / np.maximum(own.df, 1)))
             for own in regressions
         ]
-        chances = np.eye(fit.n_groups)[fit.labels]
+        probabilities = np.eye(fit.n_groups)[fit.labels]
         spread = np.zeros(panel.n_slopes)
         if fit.mixture is not None:
-            chances = fit.mixture.probabilities
+            probabilities = fit.mixture.probabilities
             spread[fit.kept[panel.columns.x]] = fit.mixture.spread
-        return cls(panel, fit.uncorrected, chances, spread, np.concatenate(innovations), serial)
+        return cls(panel, fit.uncorrected, probabilities, spread, np.concatenate(innovations), serial)
 
     @property
     def noise_levels(self) -> Floats:
@@ -67,7 +67,7 @@ class World:
     def draw(self, rng: np.random.Generator) -> tuple[Ints, Floats, Floats]:
         """Each unit's group, the outcome's mean given the regressors, and its errors."""
         panel = self.panel
-        labels = (rng.random((panel.n_units, 1)) > self.chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        labels = (rng.random((panel.n_units, 1)) > self.probabilities.cumsum(axis=1)[:, :-1]).sum(axis=1)
         row_labels = panel.units.spread(labels)
         mean = self.coefficients.systematic(panel.values, row_labels)
         mean += panel.effects.time.predict(self.coefficients.paths, panel.effect_cells, row_labels)

@@ -1,0 +1,262 @@
+"""What the results of every model have: coefficients and tests, groups, figures, and loading."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import IO, TYPE_CHECKING, Any
+
+import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
+
+from gpanel._typing import Floats
+from gpanel.fitting.base import BaseFit, BaseState
+from gpanel.options import number, strict_keywords
+from gpanel.postestimation import hypotheses
+from gpanel.postestimation.unit_tables import UnitTables
+from gpanel.report import plots
+from gpanel.report.unit_plot import unit_slopes_plot
+from gpanel.storage import files
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class GroupedResults(ResultsWrapper):
+    """A subclass adds ``summary``, ``membership_cs``, ``save`` and ``_unit_tables``."""
+
+    # stargazer recognises results by the base class. Nothing is wrapped, so its forwarding is switched off.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    def __init__(self, model: Any, state: BaseState) -> None:
+        self.model = model
+        self._state = state
+        # statsmodels' table makers read coefficient names from the model, so each result has a copy of its own.
+        model.data = SimpleNamespace(param_names=state.fit.names, xnames=state.fit.names, ynames=model.endog_names)
+
+    # Coefficients and tests
+
+    @property
+    def params(self) -> pd.Series:
+        """Each group's coefficients in turn, then the common ones; NaN where the data does not determine one."""
+        return self._named(self._fit.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        return self._named(self._state.bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Coefficients over their standard errors."""
+        return self._named(self._state.tvalues)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return self._named(self._state.pvalues)
+
+    @strict_keywords
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals at level 1 − ``alpha``, in columns 0 and 1."""
+        lower, upper = self._state.interval(number("alpha", alpha, 0, 1))
+        return pd.DataFrame({0: self._named(lower), 1: self._named(upper)})
+
+    @strict_keywords
+    def cov_params(self, r_matrix: Any = None, column: Any = None, *, other: Any = None) -> Any:
+        """The covariance V of ``params``, or a part of it.
+
+        Parameters
+        ----------
+        r_matrix, other : array, optional
+            Give ``r_matrix @ V @ other.T``; ``other`` is ``r_matrix`` by default.
+        column : int, str or sequence of them, optional
+            The positions or names of the coefficients to keep. A single one gives its variance.
+
+        Returns
+        -------
+        DataFrame, array or float
+        """
+        return hypotheses.covariance_part(self._state, r_matrix, column, other)
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of the t and F tests: clusters less one, by default.
+
+        Under ``cov_type="CR2"`` each hypothesis has its own, and this is their upper bound. See ``df_params``.
+        """
+        return self._state.covariance.df
+
+    @property
+    def df_params(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's t test and interval."""
+        return self._named(self._state.df_params)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance; ``"none"`` after ``evaluate``."""
+        return self._fit.inference.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests use the t distribution, rather than the normal."""
+        return self._fit.inference.use_t
+
+    @strict_keywords
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+        """Test each linear restriction, given as text such as ``"x[g1] = x[g2]"``, R, or (R, q)."""
+        return hypotheses.t_test(self._state, r_matrix, use_t)
+
+    @strict_keywords
+    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test linear restrictions jointly, by F, or by χ² if ``use_f`` is False."""
+        return hypotheses.wald_test(self._state, r_matrix, use_f, scalar)
+
+    @strict_keywords
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions jointly, by F."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    # Groups and units
+
+    @property
+    def group_params(self) -> pd.DataFrame:
+        """Group-specific coefficients, as groups × terms."""
+        return self._fit.by_group(self.params.to_numpy())
+
+    @property
+    def group_bse(self) -> pd.DataFrame:
+        """Their standard errors."""
+        return self._fit.by_group(self.bse.to_numpy())
+
+    @property
+    def method(self) -> str:
+        """How the groups were found: the ``method`` of ``fit``, or ``"membership"``, ``"start"`` or ``"evaluate"``."""
+        return self._fit.options.method
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return len(self._fit.groups)
+
+    @property
+    def membership(self) -> pd.Series:
+        """Each unit's group; for the mixture, its most probable one."""
+        return self._fit.membership()
+
+    @property
+    def group_sizes(self) -> pd.Series:
+        """The number of units in each group."""
+        return self._fit.group_sizes()
+
+    @property
+    def membership_probabilities(self) -> pd.DataFrame | None:
+        """The mixture's probability of each group for each unit; None for other methods."""
+        fit = self._fit
+        if fit.mixture is None:
+            return None
+        return pd.DataFrame(fit.mixture.probabilities, fit.units.copy(), fit.groups.copy(), copy=True)
+
+    @property
+    def spread(self) -> pd.Series | None:
+        """The mixture's standard deviation of each slope within a group; None for other methods.
+
+        It is 0 where the BIC prefers slopes that are equal within groups. That of an intercept refers to the level at
+        the regressors' means.
+        """
+        mixture = self._fit.mixture
+        return None if mixture is None else pd.Series(mixture.spread, self._fit.slope_terms, name="spread", copy=True)
+
+    @property
+    def converged(self) -> bool:
+        """False if the estimation stopped at its iteration limit."""
+        return self._fit.converged
+
+    @property
+    def unit_params(self) -> pd.DataFrame:
+        """Each unit's own slopes. A panel's take the fit's common part and whitening as given; NaN where singular."""
+        return self._unit_tables().params
+
+    @property
+    def unit_bse(self) -> pd.DataFrame:
+        """Their standard errors. A panel's allow for serial correlation and for shocks that a unit's entities share.
+
+        In short series they are shrunk towards those that the other units' noise implies.
+        """
+        return self._unit_tables().bse
+
+    # Output
+
+    @strict_keywords
+    def plot_coefficients(
+        self, terms: Sequence[str] | str | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Figure:
+        """Group coefficients with their intervals: a panel for each of ``terms``, or all on the axes ``ax``."""
+        low, high = (self._fit.by_group(bound.to_numpy()) for _, bound in self.conf_int(alpha).items())
+        return plots.coefficients(self.group_params, low, high, terms, alpha, ax)
+
+    @strict_keywords
+    def plot_units(self, terms: Sequence[str] | str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Figure:
+        """Each unit's own slopes with their intervals, against its group's: a panel for each of ``terms``.
+
+        With the axes ``ax``, name one term.
+        """
+        units = self._unit_tables()
+        margins = units.margins(number("alpha", alpha, 0, 1))
+        return unit_slopes_plot(units.params, margins, self.membership, self.group_params, terms, alpha, ax)
+
+    @classmethod
+    def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Any:
+        """The same as :func:`gpanel.load`."""
+        return load(fname)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.model.endog_names}: {self.n_groups} groups; see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+    def _unit_tables(self) -> UnitTables:
+        raise NotImplementedError
+
+    @property
+    def _fit(self) -> BaseFit:
+        return self._state.fit
+
+    def _named(self, values: Floats) -> pd.Series:
+        return pd.Series(values, index=self._fit.names, dtype=float)
+
+
+def load(path: str | os.PathLike[str] | IO[bytes]) -> Any:
+    """Read results that ``save`` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : path or binary file
+        The saved results.
+
+    Returns
+    -------
+    GroupedPanelResults or GroupedEstimatesResults
+
+    Raises
+    ------
+    FileFormatError
+        If the file is damaged, is not a saved result, or has a newer format than this gpanel knows.
+
+    Examples
+    --------
+    >>> import io
+    >>> import gpanel
+    >>> res = gpanel.GroupedPanelOLS.from_formula(
+    ...     "excess ~ market", gpanel.datasets.french(), n_groups=2, entity="portfolio", time="month"
+    ... ).fit()
+    >>> res.save(file := io.BytesIO())
+    >>> gpanel.load(file).params.equals(res.params)
+    True
+    """
+    kind, state, n_groups = files.load(path)
+    return getattr(importlib.import_module("gpanel"), kind)._from_file(state, n_groups)

@@ -1,0 +1,72 @@
+"""OLS or two-stage least squares. :func:`regression_for` chooses once, and the rest of a fit asks the object."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+from gpanel._typing import Floats, Ints
+from gpanel.exceptions import OptionError
+from gpanel.linear.instrument_strength import first_stage_f
+from gpanel.linear.ols import LeastSquares, least_squares
+from gpanel.linear.products import Products
+from gpanel.linear.two_stage import two_stage
+from gpanel.panel import Columns
+from gpanel.units.fitted_values import with_fitted_values
+
+
+class Regression:
+    """Ordinary least squares. With ``exogenous`` regressors, squared loss and the likelihood have their meaning."""
+
+    label = ""  # follows the estimator's in a summary
+    exogenous = True
+
+    def fit(self, products: Products, labels: Ints, n_groups: int) -> LeastSquares:
+        return least_squares(products, labels, n_groups)
+
+    def for_search(self, products: Products) -> Products:
+        """The cross-products to find groups from."""
+        return products
+
+    def first_stage_f(self, products: Products, labels: Ints, n_groups: int) -> Floats | None:
+        return None
+
+    def require(self, call: str) -> None:
+        """Refuse a call that has no meaning for this regression."""
+
+
+class InstrumentedRegression(Regression):
+    """Two-stage least squares. The estimator gives only the groups."""
+
+    label = ", 2SLS"
+    exogenous = False
+    _REFUSED: ClassVar = {
+        "method='classo'": "it rests on squared loss. Use method='mixture' or 'kmeans'",
+        "evaluate()": "squared loss does not sort units with endogenous regressors",
+        "reassign()": "squared loss does not sort units with endogenous regressors",
+        "Unit selection (beta > 0)": "it rests on squared loss, which endogenous regressors distort",
+        "target='nearest'": "it rests on squared loss, which endogenous regressors distort",
+        "homogeneity_test()": "it compares the units' own OLS slopes",
+        "A unit's own regression": "it is OLS, and one unit's first stage is too weak",
+        "coverage_check()": "its draws would make the regressors exogenous",
+        "to_linearmodels()": "PanelOLS has none",
+    }
+
+    def fit(self, products: Products, labels: Ints, n_groups: int) -> LeastSquares:
+        return two_stage(products, labels, n_groups)
+
+    def for_search(self, products: Products) -> Products:
+        return with_fitted_values(products)
+
+    def first_stage_f(self, products: Products, labels: Ints, n_groups: int) -> Floats | None:
+        return first_stage_f(products, labels, n_groups)
+
+    def require(self, call: str) -> None:
+        if call in self._REFUSED:
+            raise OptionError(f"{call} does not go with instruments: {self._REFUSED[call]}.")
+
+
+ORDINARY = Regression()
+
+
+def regression_for(columns: Columns) -> Regression:
+    return InstrumentedRegression() if columns.endogenous else ORDINARY

@@ -1,0 +1,156 @@
+"""What every kind of fit knows: its groups, its named coefficients, and their covariance."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.estimation.covariances import COVARIANCES, CovarianceType
+from gpanel.estimation.estimators import EstimationOptions
+from gpanel.linear.covariance.base import Covariance
+from gpanel.mixture.fit import MixtureFit
+from gpanel.parallel import one_blas_thread
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """The name of the covariance (``"none"`` if there is none), its details in words, and whether tests use t.
+
+    ``group_clusters`` counts the clusters behind each group's slopes, if the covariance rests on clusters.
+    """
+
+    cov_type: str
+    detail: str
+    use_t: bool
+    group_clusters: Ints | None = None
+
+    @property
+    def kind(self) -> CovarianceType | None:
+        return COVARIANCES.get(self.cov_type)
+
+    @property
+    def description(self) -> str:
+        return "none" if self.kind is None else f"{self.kind.label} {self.detail}".strip()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BaseFit(ABC):
+    """``labels`` holds each unit's position among the ``groups``."""
+
+    groups: pd.Index
+    labels: Ints
+    options: EstimationOptions
+    inference: Inference
+    converged: bool = True
+    mixture: MixtureFit | None = None
+
+    @property
+    @abstractmethod
+    def units(self) -> pd.Index: ...
+
+    @property
+    @abstractmethod
+    def slope_terms(self) -> list[str]: ...
+
+    @property
+    @abstractmethod
+    def names(self) -> list[str]: ...
+
+    @property
+    @abstractmethod
+    def params(self) -> Floats:
+        """Each group's coefficients in turn, then the common ones."""
+
+    @property
+    def shown(self) -> Bools:
+        """Which rows of the covariance belong to those."""
+        return np.ones(len(self.names), dtype=bool)
+
+    @property
+    def rows_unlike_units(self) -> float:
+        return np.inf
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.groups)
+
+    def by_group(self, values: Floats) -> pd.DataFrame:
+        """The group-specific entries of a vector that follows ``names``, as groups × terms."""
+        terms = self.slope_terms
+        table = values[: self.n_groups * len(terms)].reshape(self.n_groups, len(terms))
+        return pd.DataFrame(table, index=self.groups.copy(), columns=terms, copy=True)
+
+    def membership(self) -> pd.Series:
+        return pd.Series(self.groups[self.labels], index=self.units.copy(), name="group")
+
+    def group_sizes(self) -> pd.Series:
+        return pd.Series(np.bincount(self.labels, minlength=self.n_groups), index=self.groups.copy(), name="units")
+
+
+@dataclass(frozen=True, eq=False)
+class SelectionTable:
+    """The criterion that chose the number of groups, and each candidate's figures."""
+
+    criterion: str
+    table: pd.DataFrame
+
+
+@dataclass(eq=False)
+class BaseState:
+    """A fit with its covariance, or how to compute that on first use; a confidence set needs none."""
+
+    fit: BaseFit
+    covariance_source: Covariance | Callable[[], Covariance]
+    selection: SelectionTable | None = None
+
+    @property
+    def covariance(self) -> Covariance:
+        if not isinstance(self.covariance_source, Covariance):
+            with one_blas_thread():
+                self.covariance_source = self.covariance_source()
+        return self.covariance_source
+
+    # Inference, in the order of ``fit.names``
+
+    @property
+    def cov_params(self) -> Floats:
+        return self.covariance.matrix[np.ix_(self.fit.shown, self.fit.shown)]
+
+    @property
+    def bse(self) -> Floats:
+        return np.sqrt(np.diag(self.cov_params))
+
+    @cached_property
+    def df_params(self) -> Floats:
+        """The degrees of freedom of each coefficient's t test."""
+        return self.covariance.t_df(np.eye(len(self.fit.shown))[self.fit.shown])
+
+    @property
+    def tvalues(self) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.fit.params / self.bse
+
+    @property
+    def pvalues(self) -> Floats:
+        return 2 * self._distribution().sf(np.abs(self.tvalues))
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """The lower and upper bounds at level 1 − ``alpha``."""
+        margin = self._distribution().isf(alpha / 2) * self.bse
+        return self.fit.params - margin, self.fit.params + margin
+
+    def _distribution(self) -> Any:
+        return stats.t(self.df_params) if self.fit.inference.use_t else stats.norm()
+
+
+def numbered(n_groups: int) -> pd.Index:
+    """The names of groups that a search found."""
+    return pd.Index(np.arange(1, n_groups + 1), name="group")

@@ -1,0 +1,151 @@
+"""Each unit's estimates b_i with their variance V_i, and their density t_ν(θ_g, V_i + Σ).
+
+V_i is held as a root L_i of the precision, L_i'L_i = V_i⁻¹, so that a unit which determines only k_i combinations of
+its slopes still counts for those. With m_ig = L_i(b_i − θ_g) − F_i·γ its misfit, Ω_i = I + L_i·Σ·L_i' and q = m'Ω⁻¹m,
+its log density is
+
+    constant − ½·log|Ω_i| − ½(ν_i + k_i)·log(1 + q/ν_i)
+
+γ is the error in any common parameters that the b_i were computed with. What else is known of it adds −½·γ'Jγ, so
+θ and γ are estimated together and the error of each reaches the other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.linalg import inverse_cholesky
+from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.student_derivatives import StudentDerivatives
+
+NORMAL_DF = 1e12  # stands for a variance that is known
+
+
+class Standardised(NamedTuple):
+    """Ω^(−1/2) times each column of L, and times L·b − F·γ, and the matrices Ω^(−1/2) unless Σ = 0. Units come last."""
+
+    columns: Floats
+    z_scores: Floats
+    roots: Floats | None
+
+    def misfits(self, centres: Floats) -> Floats:
+        """As (groups, p, units)."""
+        return np.asarray(self.z_scores - np.tensordot(centres, self.columns, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Misfits:
+    """The units as a test sees them: L_i, and L_i(b_i − θ_g) as (units, groups, p), and ν_i.
+
+    Only a unit whose noise was ``measured`` gives evidence.
+    """
+
+    precision_roots: Floats
+    misfits: Floats
+    df: Floats
+    measured: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class UnitEstimates:
+    """L_i as (units, p, p), L_i·b_i as (units, p), ν_i, k_i, F_i as (units, p, γ), and the diagonal of J."""
+
+    precision_roots: Floats
+    z_scores: Floats
+    df: Floats
+    rank: Floats
+    on_common: Floats
+    common_information: Floats
+
+    @classmethod
+    def independent(cls, precision_roots: Floats, z_scores: Floats, df: Floats | float = NORMAL_DF) -> UnitEstimates:
+        """Estimates of full rank that share no parameter."""
+        n_units, p = z_scores.shape
+        ones = np.ones(n_units)
+        return cls(precision_roots, z_scores, df * ones, p * ones, np.zeros((n_units, p, 0)), np.zeros(0))
+
+    @property
+    def approximation(self) -> UnitEstimates:
+        return self
+
+    def __len__(self) -> int:
+        return len(self.df)
+
+    def densities(self, at: Parameters) -> StudentDensities:
+        standardised = self.standardised(at.spread, at.common)
+        return StudentDensities(self, at.common, standardised, standardised.misfits(at.centres))
+
+    def sample(self, size: int) -> UnitEstimates:
+        """So many units, at even steps through an order of them; their share of J too."""
+        units = self._order[((np.arange(size) + 0.5) * len(self) / size).astype(int)]
+        by_unit = (self.precision_roots, self.z_scores, self.df, self.rank, self.on_common)
+        roots, z_scores, df, rank, on_common = (values[units] for values in by_unit)
+        return UnitEstimates(roots, z_scores, df, rank, on_common, self.common_information * size / len(self))
+
+    def with_common(self, count: int) -> UnitEstimates:
+        """The same with only the first ``count`` directions of γ free."""
+        on_common = self.on_common[..., :count].copy()
+        return replace(self, on_common=on_common, common_information=self.common_information[:count])
+
+    def with_variances(self, factors: Floats) -> UnitEstimates:
+        """The same with each V_i multiplied by a factor."""
+        roots = np.sqrt(factors)[:, None, None]
+        return replace(
+            self,
+            precision_roots=self.precision_roots / roots,
+            z_scores=self.z_scores / roots[:, 0],
+            on_common=self.on_common / roots,
+        )
+
+    def misfits(self, at: Parameters) -> Floats:
+        """m_ig, as (units, groups, p)."""
+        return np.ascontiguousarray(self.standardised(0 * at.spread, at.common).misfits(at.centres).transpose(2, 0, 1))
+
+    def standardised(self, spread: Floats, common: Floats) -> Standardised:
+        columns, z_scores, _ = self._units_last
+        if common.any():
+            z_scores = z_scores - np.tensordot(self.on_common, common, 1).T
+        if not spread.any():
+            return Standardised(columns, z_scores, None)
+        scatter = np.einsum("bai,bci->aci", columns * spread[:, None, None], columns) + np.eye(len(spread))[..., None]
+        roots = inverse_cholesky(scatter)
+        return Standardised(np.einsum("aci,bci->bai", roots, columns), np.einsum("aci,ci->ai", roots, z_scores), roots)
+
+    @cached_property
+    def constant(self) -> float:
+        """The units' total of the log of the t density's constant. At ``NORMAL_DF`` its terms would cancel."""
+        terms = gammaln((self.df + self.rank) / 2) - gammaln(self.df / 2) - self.rank / 2 * np.log(self.df * np.pi)
+        return float(np.where(self.df < NORMAL_DF, terms, -self.rank / 2 * np.log(2 * np.pi)).sum())
+
+    @cached_property
+    def _units_last(self) -> Standardised:
+        return Standardised(np.ascontiguousarray(self.precision_roots.T), np.ascontiguousarray(self.z_scores.T), None)
+
+    @cached_property
+    def _order(self) -> Ints:
+        """It comes from the data, so that the units' names decide nothing."""
+        return np.argsort((self.z_scores**2).sum(axis=1), kind="stable")
+
+
+class StudentDensities:
+    """The densities at one point, from the standardised ``misfits``. ``distances`` is q, as (groups, units)."""
+
+    def __init__(self, data: UnitEstimates, common: Floats, standardised: Standardised, misfits: Floats) -> None:
+        self.data = data
+        self.common = common
+        self.columns, _, self.roots = standardised
+        self.misfits = misfits
+        self.distances = np.einsum("gai,gai->gi", misfits, misfits)
+        self.logs = -(data.df + data.rank) / 2 * np.log1p(self.distances / data.df)
+        self.rest = float(data.constant - data.common_information @ common**2 / 2)
+        if self.roots is not None:
+            self.rest += float(np.log(np.einsum("aai->ai", self.roots)).sum())
+
+    def derivatives(self, probabilities: Floats) -> StudentDerivatives:
+        return StudentDerivatives(self, probabilities)

@@ -1,0 +1,96 @@
+"""Climbing to a local maximum of the mixture's likelihood by Newton's method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.linalg import TINY, is_positive_definite
+from gpanel.mixture.likelihood import Derivatives, Likelihood, Observations
+from gpanel.mixture.parameters import Parameters
+
+_CONVERGED = 1e-10  # twice the gain in log likelihood that a further Newton step promises
+_LEAST_CURVATURE = 1e-4  # of the complete-data information, which bounds a step along a flat direction
+_LONGEST_STEP = 10.0  # in complete-data standard errors, times √units
+_HALVINGS = 30
+_STILL_GOOD = 0.05  # an old information matrix serves while each step leaves at most this share of the last gain
+_MANY_UNITS = 3_000  # beyond this the information is dear, as it is with many common parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A local maximum, and whether Newton's method reached it."""
+
+    likelihood: Likelihood
+    converged: bool
+
+    @property
+    def at(self) -> Parameters:
+        return self.likelihood.at
+
+    @property
+    def objective(self) -> float:
+        return self.likelihood.objective
+
+    def reordered(self, order: Ints) -> Optimum:
+        return Optimum(Likelihood(self.likelihood.data, self.at.reordered(order)), self.converged)
+
+
+def climb(
+    data: Observations, start: Parameters, spread_free: bool, max_iter: int, tolerance: float = _CONVERGED
+) -> Optimum:
+    """Newton's method, with negative curvature reversed, steps halved until they gain, and Σ kept at 0 or above."""
+    current = Likelihood(data, start)
+    spread = start.slices[1]
+    dear_information = 2 * len(start.common) > len(start.vector) or len(data) > _MANY_UNITS
+    curvature = None
+    promised = np.inf
+    for _ in range(max_iter):
+        derivatives = Derivatives(current)
+        last_promised = promised
+        if curvature is not None and dear_information:
+            step, promised = _newton_step(derivatives, curvature, spread_free)
+        if curvature is None or not dear_information or promised > _STILL_GOOD * last_promised:
+            curvature = derivatives
+            step, promised = _newton_step(derivatives, curvature, spread_free)
+        for _ in range(_HALVINGS):
+            vector = current.at.vector + step
+            vector[spread] = vector[spread].clip(0)
+            trial = Likelihood(data, current.at.with_vector(vector))
+            if promised < tolerance or trial.objective > current.objective:
+                break
+            step /= 2
+        else:
+            return Optimum(current, True)  # no step gains more than rounding
+        if promised < tolerance:
+            return Optimum(trial if trial.objective > current.objective - _CONVERGED else current, True)
+        current = trial
+    return Optimum(current, False)
+
+
+def _newton_step(here: Derivatives, curvature: Derivatives, spread_free: bool) -> tuple[Floats, float]:
+    """The step from ``here`` with the information of ``curvature``, and twice the gain that it promises."""
+    spread = here.at.slices[1]
+    scale = curvature.scale**-0.5
+    gradient = here.gradient * scale
+    information = curvature.information * scale * scale[:, None]
+    free = here.at.free(spread_free & ((here.at.spread > 0) | (gradient[spread] > 0)))
+    step = _solve_free(gradient, information, free)
+    if (blocked := (here.at.spread == 0) & (step[spread] < 0)).any():
+        free[spread] &= ~blocked
+        step = _solve_free(gradient, information, free)
+    shortening = min(1.0, _LONGEST_STEP * np.sqrt(here.n_units) / (np.linalg.norm(step) + TINY))
+    return step * scale * shortening, float(step @ gradient)
+
+
+def _solve_free(gradient: Floats, information: Floats, free: Bools) -> Floats:
+    matrix = information[np.ix_(free, free)]
+    step = np.zeros(len(gradient))
+    if is_positive_definite(matrix - _LEAST_CURVATURE * np.eye(len(matrix))):
+        step[free] = np.linalg.solve(matrix, gradient[free])
+    else:
+        values, vectors = np.linalg.eigh(matrix)
+        step[free] = vectors @ (gradient[free] @ vectors / np.maximum(np.abs(values), _LEAST_CURVATURE))
+    return step

@@ -1,0 +1,170 @@
+"""The derivatives of the likelihood of the units' estimates, as ``DensityDerivatives`` asks for them.
+
+With w = (ν + k)/(ν + q), u = L'm and P = L'L, all standardised by Ω, a group's log density has the gradient w·u in θ_g,
+½(w·u² − diag P) in Σ, and w·F'm in γ. Arrays have the units last, where NumPy is fast for few groups and slopes.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpanel._typing import Floats
+from gpanel.limits import chunks
+
+_LEAST_UNITS = 1e-3  # of a typical unit's precision, so that an empty group's slopes still have a scale
+
+
+class StudentDerivatives:
+    """Of the ``StudentDensities`` given."""
+
+    def __init__(self, densities: Any, probabilities: Floats) -> None:
+        self._densities = densities
+        self._data = data = densities.data
+        self._columns = columns = densities.columns
+        self._probabilities = probabilities
+        self._denominators = data.df + densities.distances  # ν + q
+        self._weights = (data.df + data.rank) / self._denominators  # w
+        self._normal_scores = np.einsum("bai,gai->gbi", columns, densities.misfits)  # u
+        self._precision_diagonal = np.einsum("bai,bai->bi", columns, columns)
+        self._expected_weights = probabilities * self._weights
+
+        # Each unit's scores in θ and Σ, and in a shift of its misfit.
+        self._on_centres = self._expected_weights[:, None] * self._normal_scores
+        on_spread = (np.einsum("gbi,gbi->bi", self._on_centres, self._normal_scores) - self._precision_diagonal) / 2
+        self._scores = np.concatenate([self._on_centres.reshape(-1, len(data)), on_spread])
+        self._on_shift = np.einsum("gi,gai->ai", self._expected_weights, densities.misfits)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        on_common = self._through_shifts(self._on_shift) - self._data.common_information * self._densities.common
+        return np.concatenate([self._scores.sum(axis=1), on_common])
+
+    def scores_along(self, directions: Floats) -> Floats:
+        own, common = np.split(directions, [len(self._scores)])
+        shifts = np.tensordot(self._data.on_common, common, 1)
+        return np.asarray(self._scores.T @ own + np.einsum("ai,iak->ik", self._unstandardised(self._on_shift), shifts))
+
+    def of_probabilities(self, weights: Floats) -> Floats:
+        """Σ_i weight_i·p_ig·(the unit's score in group g, less its mean over the groups)."""
+        n_groups, p, _ = self._on_centres.shape
+        counted = weights * self._probabilities
+        on_centres = weights * self._on_centres
+        in_group = np.zeros((n_groups, n_groups + 1, p))
+        in_group[np.arange(n_groups), np.arange(n_groups)] = on_centres.sum(axis=2)
+        in_group[:, -1] = np.einsum("gbi,gbi->gb", on_centres, self._normal_scores) / 2
+        in_group[:, -1] -= counted @ self._precision_diagonal.T / 2
+        gradient = in_group.reshape(n_groups, -1) - counted @ self._scores.T
+        if not len(self._densities.common):
+            return np.asarray(gradient)
+        on_shift = counted[:, None] * (self._weights[:, None] * self._densities.misfits - self._on_shift)
+        return np.hstack([gradient, self._through_shifts(on_shift)])
+
+    @cached_property
+    def information(self) -> Floats:
+        others = slice(0, len(self._scores))
+        common = slice(others.stop, None)
+        information = np.zeros((len(self.gradient), len(self.gradient)))
+        for units in chunks(len(self._data), 2 * self._normal_scores[..., 0].size):
+            scores = self._scores[:, units]
+            information[others, others] += scores @ scores.T - self._second_moments(units)
+        if len(self._densities.common):
+            information[:, common] = self._on_common[0]
+            information[common, others] = information[others, common].T
+            information[common, common] += np.diag(self._data.common_information)
+        return information
+
+    @cached_property
+    def scale(self) -> Floats:
+        """The diagonal of the information if memberships were known and errors normal."""
+        precision = self._precision_diagonal
+        parts = [
+            (self._probabilities @ precision.T + precision.mean(axis=1) * _LEAST_UNITS).ravel(),
+            np.einsum("bi,bi->b", precision, precision) / 2,
+            self._on_common[1] + self._data.common_information if len(self._densities.common) else np.empty(0),
+        ]
+        return np.concatenate(parts)
+
+    def _unstandardised(self, on_shift: Floats) -> Floats:
+        """Scores (..., p, units) in a shift of the misfit before it is standardised."""
+        roots = self._densities.roots
+        return on_shift if roots is None else np.einsum("aci,...ai->...ci", roots, on_shift)
+
+    def _through_shifts(self, on_shift: Floats) -> Floats:
+        """The units' total of the scores in γ that those make."""
+        return np.tensordot(self._unstandardised(on_shift).swapaxes(-1, -2), self._data.on_common, 2)
+
+    def _within_groups(self, units: slice) -> tuple[Floats, Floats, Floats]:
+        """−½·dq and each group's score in (θ_g, Σ), as (groups, 2p, units); and −2·dw/dq times the probability."""
+        u = self._normal_scores[..., units]
+        minus_half_dq = np.concatenate([u, u**2 / 2], axis=1)
+        scores = self._weights[:, None, units] * minus_half_dq
+        scores[:, u.shape[1] :] -= self._precision_diagonal[:, units] / 2
+        return minus_half_dq, scores, 2 * self._expected_weights[:, units] / self._denominators[:, units]
+
+    def _second_moments(self, units: slice) -> Floats:
+        """These units' total of the posterior mean of Hessian + score·score', in θ and Σ."""
+        n_groups, p, _ = self._on_centres.shape
+        minus_half_dq, scores, weight_slope = self._within_groups(units)
+        expected_scores = self._probabilities[:, None, units] * scores
+        by_group = expected_scores @ scores.swapaxes(1, 2)
+        by_group += weight_slope[:, None] * minus_half_dq @ minus_half_dq.swapaxes(1, 2)
+
+        # The terms in P come from the curvature of q and of log|Ω|.
+        precision = np.einsum("bai,dai->bdi", *[self._columns[..., units]] * 2)
+        on_centres = expected_scores[:, :p]
+        by_group[:, :p, :p] -= (self._expected_weights[:, units] @ precision.reshape(p * p, -1).T).reshape(-1, p, p)
+        by_group[:, :p, p:] -= (on_centres.transpose(1, 0, 2) @ precision.transpose(1, 2, 0)).transpose(1, 2, 0)
+        products = np.einsum("gbi,gdi->bdi", on_centres, self._normal_scores[..., units])
+
+        moments = np.zeros((n_groups + 1, p, n_groups + 1, p))
+        moments[np.arange(n_groups), :, np.arange(n_groups)] = by_group[:, :p, :p]
+        moments[:-1, :, -1] = by_group[:, :p, p:]
+        moments[-1, :, :-1] = by_group[:, :p, p:].transpose(2, 0, 1)
+        moments[-1, :, -1] = by_group[:, p:, p:].sum(axis=0)
+        moments[-1, :, -1] += np.einsum("bdi,bdi->bd", precision, precision / 2 - products)
+        return moments.reshape(len(self._scores), -1)
+
+    @cached_property
+    def _on_common(self) -> tuple[Floats, Floats]:
+        """The units' total of the information's columns for γ, and of the squares of the standardised F."""
+        _, p, count = self._data.on_common.shape
+        roots = self._densities.roots
+        information = np.zeros((len(self._scores) + count, count))
+        squares = np.zeros(count)
+        for units in chunks(len(self._data), p * max(count, len(self._scores))):
+            on_common = self._data.on_common[units]
+            if roots is not None:
+                on_common = np.ascontiguousarray(roots[..., units].transpose(2, 0, 1)) @ on_common
+            flat = on_common.transpose(1, 0, 2).reshape(-1, count)
+            with_others, with_itself = self._on_shift_information(units)
+            information[:-count] += with_others.reshape(len(with_others), -1) @ flat
+            weighted = np.ascontiguousarray(with_itself.T) @ on_common
+            information[-count:] += np.tensordot(on_common, weighted, ((0, 1), (0, 1)))
+            squares += np.einsum("ik,ik->k", flat, flat)
+        return information, squares
+
+    def _on_shift_information(self, units: slice) -> tuple[Floats, Floats]:
+        """Each unit's information between (θ, Σ) and a shift of its misfit, and in that shift itself."""
+        p = len(self._columns)
+        minus_half_dq, scores, weight_slope = self._within_groups(units)
+        misfits = self._densities.misfits[..., units]
+        columns = self._columns[..., units]
+        weights = self._expected_weights[:, units]
+        on_shift = self._on_shift[:, units]
+
+        factors = weight_slope[:, None] * minus_half_dq + weights[:, None] * scores
+        with_others = self._scores[:, None, units] * on_shift
+        *with_centres, with_spread = np.split(with_others, len(misfits) + 1)
+        for g, with_centre in enumerate(with_centres):
+            with_centre -= factors[g, :p, None] * misfits[g]
+            with_centre += weights[g] * columns
+        with_spread -= np.einsum("gdi,gai->dai", factors[:, p:], misfits)
+        with_spread += self._on_centres[..., units].sum(axis=0)[:, None] * columns
+
+        scaled = (weight_slope + weights * self._weights[:, units])[:, None] * misfits
+        with_itself = on_shift[:, None] * on_shift - np.einsum("gai,gci->aci", scaled, misfits)
+        with_itself += np.eye(p)[..., None] * weights.sum(axis=0)
+        return with_others, with_itself

@@ -1,0 +1,39 @@
+"""Each unit's own slopes and their standard errors, as labelled tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+from scipy import stats
+
+from gpanel._typing import Floats
+from gpanel.fitting.state import FittedState
+from gpanel.units.slopes import UnitSlopes
+
+
+@dataclass(frozen=True, eq=False)
+class UnitTables:
+    """``errors`` gives the standard errors and each unit's degrees of freedom, which can be slow to find."""
+
+    params: pd.DataFrame
+    errors: Callable[[], tuple[Floats, Floats]]
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        return pd.DataFrame(self.errors()[0], self.params.index, self.params.columns)
+
+    def margins(self, alpha: float) -> pd.DataFrame:
+        """Half the width of each interval at level 1 − ``alpha``."""
+        return self.bse * stats.t.isf(alpha / 2, self.errors()[1])[:, None]
+
+
+def own_slope_tables(state: FittedState) -> UnitTables:
+    """From the regression of each unit's y, less the fit's common part and time effects, on its own regressors."""
+    fit = state.fit
+    fit.options.regression.require("A unit's own regression")
+    own = UnitSlopes(state.panel, fit.labels, fit.uncorrected, serial=fit.metadata.calendar.doubt is None)
+    kept = fit.kept[fit.metadata.columns.x]
+    params = pd.DataFrame(own.slopes[:, kept], index=fit.units.copy(), columns=fit.slope_terms)
+    return UnitTables(params, lambda: (own.errors[0][:, kept], own.errors[1]))

@@ -1,0 +1,234 @@
+"""A panel regression's part of the saved document, field by field."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from gpanel.estimation.estimators import EstimationOptions
+from gpanel.estimation.regressions import regression_for
+from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.model_data import ModelData
+from gpanel.fitting.state import FittedState
+from gpanel.grouping.classo import PenalisedFit
+from gpanel.grouping.kmeans.driver import SearchReport
+from gpanel.intake.calendar import Calendar
+from gpanel.intake.formula import Column
+from gpanel.intake.lags import LagHistory
+from gpanel.intake.metadata import ModelMetadata, Recipe
+from gpanel.intake.sample import Sample
+from gpanel.intake.scope import Scope
+from gpanel.linear.coefficients import Coefficients
+from gpanel.linear.sums_of_squares import FitStatistics
+from gpanel.panel import Effects, Panel, Segments
+from gpanel.panel.effects import AbsorbedEffects, GroupTimeEffects, TimeEffects, TimePart
+from gpanel.panel.entity_parts import EntityEffects, EntityPart, EntitySeries
+from gpanel.storage.labels import read_column, read_index, write_column, write_index
+from gpanel.storage.schema import Entry, pick, read_groups, read_inference, write_groups
+from gpanel.storage.validation import validate
+
+# The keys whose values are stored as they are.
+_MODEL = ("formula", "outcome", "n_slopes", "weights", "owners", "n_rows", "n_dropped", "n_singletons")
+_MODEL_INDEXES = ("units", "entities", "lost_entities", "lost_units")
+_FIT = ("kept", "seen", "n_parameters", "unit_weights", "rho", "penalty_path", "first_stage")
+_PLAN = ("n_starts", "max_iter", "jackknife", "weighting")
+_COEFFICIENTS = ("slopes", "common", "known", "paths")
+_PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "search": (SearchReport, ("n_starts", "n_runs", "n_best", "n_explored", "converged")),
+    "penalised": (
+        PenalisedFit,
+        ("labels", "centres", "unit_slopes", "fused", "penalty", "tuning", "converged", "refilled"),
+    ),
+}
+_STATISTICS = ("ssr", "tss", "within_ss", "entity_effects", "has_level", "log_jacobian")
+_PANEL = ("values", "period", "weights", "rounding", "absorbed", "instruments")
+
+# What the file's words stand for. Other estimators are stored under their own names.
+_ENTITY_PARTS = {False: EntityPart(), True: EntityEffects()}
+_TIME_PARTS = {"none": TimePart(), "common": TimeEffects(), "group": GroupTimeEffects()}
+_METHODS = {"given": "membership", "evaluated": "evaluate"}
+
+
+def _word_for(value: Any, words: dict[Any, Any]) -> Any:
+    return next((word for word, meaning in words.items() if meaning == value), value)
+
+
+def write_panel_fit(state: FittedState) -> Entry:
+    return {
+        "model": _write_metadata(state.fit.metadata),
+        "fit": _write_grouped_fit(state.fit),
+        "statistics": pick(state.statistics, _STATISTICS),
+        "rows": state.data and _write_sample(state.sample),
+    }
+
+
+def read_panel_fit(document: Entry) -> FittedState:
+    metadata = _read_metadata(document["model"])
+    state = FittedState(
+        _read_grouped_fit(document["fit"], metadata),
+        *read_inference(document),
+        data=document["rows"] and ModelData(_read_sample(document["rows"], metadata)),
+        known_statistics=FitStatistics(**pick(document["statistics"], _STATISTICS)),
+    )
+    validate(state)
+    return state
+
+
+def _write_grouped_fit(fit: GroupedFit) -> Entry:
+    return {
+        **pick(fit, _FIT),
+        **{name: pick(getattr(fit, name), keys) for name, (_, keys) in _PARTS.items()},
+        "plan": {
+            **pick(fit.options, _PLAN),
+            "method": _word_for(fit.options.method, _METHODS),
+            "reassigned": fit.reassigned,
+        },
+        **write_groups(fit),
+        "coefficients": _write_coefficients(fit.coefficients),
+        "uncorrected": _write_coefficients(fit.uncorrected),
+    }
+
+
+def _read_grouped_fit(entry: Entry, metadata: ModelMetadata) -> GroupedFit:
+    plan = entry["plan"]
+    options = EstimationOptions(
+        method=_METHODS.get(plan["method"], plan["method"]),
+        regression=regression_for(metadata.columns),
+        **pick(plan, _PLAN),
+    )
+    if entry["penalty_path"] is not None:
+        options = replace(options, penalties=tuple(entry["penalty_path"][0].tolist()))
+    return GroupedFit(
+        metadata=metadata,
+        coefficients=_read_coefficients(entry["coefficients"]),
+        uncorrected=_read_coefficients(entry["uncorrected"]),
+        options=options,
+        **read_groups(entry),
+        reassigned=plan["reassigned"],
+        **pick(entry, _FIT),
+        **{name: entry[name] and kind(**pick(entry[name], keys)) for name, (kind, keys) in _PARTS.items()},
+    )
+
+
+def _write_coefficients(coefficients: Coefficients) -> Entry:
+    return {**pick(coefficients, _COEFFICIENTS), "free": list(coefficients.free.items())}
+
+
+def _read_coefficients(entry: Entry) -> Coefficients:
+    return Coefficients(**pick(entry, _COEFFICIENTS), free=dict(entry["free"]))
+
+
+def _write_metadata(metadata: ModelMetadata) -> Entry:
+    recipe = metadata.recipe
+    return {
+        **pick(metadata, _MODEL),
+        **{key: write_index(getattr(metadata, key)) for key in _MODEL_INDEXES},
+        "entity_effects": _write_entity_part(metadata.effects.entity),
+        "time_effects": _write_time_part(metadata.effects.time),
+        "absorbed": [write_index(term) for term in metadata.absorbed],
+        "endogenous": metadata.endogenous,
+        "instruments": metadata.instruments,
+        "calendar": {"labels": write_index(metadata.calendar.labels), "doubt": metadata.calendar.doubt},
+        "columns": [[column.name, column.parts, column.term] for column in recipe.columns],
+        "levels": {code: write_index(levels) for code, levels in recipe.levels.items()},
+        "states": recipe.states,
+        "constants": recipe.scope.constants,
+        "numpy_names": recipe.scope.numpy_names,
+        "integers_as_floats": recipe.scope.integers_as_floats,
+        "external": sorted(recipe.scope.external),
+    }
+
+
+def _read_metadata(entry: Entry) -> ModelMetadata:
+    columns = tuple(
+        Column(name, tuple((code, use if isinstance(use, int) else tuple(use)) for code, use in parts), tuple(term))
+        for name, parts, term in entry["columns"]
+    )
+    scope = Scope(
+        entry["constants"],
+        entry["numpy_names"],
+        {},
+        set(entry["external"]),
+        trusted=False,
+        integers_as_floats=entry["integers_as_floats"],
+    )
+    levels = {code: read_index(index) for code, index in entry["levels"].items()}
+    return ModelMetadata(
+        recipe=Recipe(columns, levels, entry["states"], scope),
+        effects=Effects(_read_entity_part(entry["entity_effects"]), _read_time_part(entry["time_effects"])),
+        absorbed=tuple(map(read_index, entry["absorbed"])),
+        endogenous=tuple(entry["endogenous"]),
+        instruments=tuple(entry["instruments"]),
+        calendar=Calendar(read_index(entry["calendar"]["labels"]), entry["calendar"]["doubt"]),
+        **pick(entry, _MODEL),
+        **{key: read_index(entry[key]) for key in _MODEL_INDEXES},
+    )
+
+
+def _write_entity_part(part: EntityPart) -> Any:
+    if isinstance(part, EntitySeries):
+        return pick(part, ("description", "names", "series"))
+    return _word_for(part, _ENTITY_PARTS)
+
+
+def _read_entity_part(entry: Any) -> EntityPart:
+    if isinstance(entry, dict):
+        return EntitySeries(entry["description"], tuple(entry["names"]), entry["series"])
+    return _ENTITY_PARTS[entry]
+
+
+def _write_time_part(part: TimePart) -> Any:
+    if isinstance(part, AbsorbedEffects):
+        return pick(part, ("names", "sizes", "within_units"))
+    return _word_for(part, _TIME_PARTS)
+
+
+def _read_time_part(entry: Any) -> TimePart:
+    if isinstance(entry, dict):
+        return AbsorbedEffects(tuple(entry["names"]), tuple(entry["sizes"]), entry["within_units"])
+    return _TIME_PARTS[entry]
+
+
+def _write_sample(sample: Sample) -> Entry:
+    return {
+        **pick(sample.panel, _PANEL),
+        "entity_bounds": sample.panel.entities.bounds,
+        "unit_bounds": sample.panel.units.bounds,
+        "positions": sample.positions,
+        "index": write_index(sample.index),
+        "lag_history": sample.lag_history and _write_history(sample.lag_history),
+    }
+
+
+def _read_sample(entry: Entry, metadata: ModelMetadata) -> Sample:
+    panel = Panel(
+        n_periods=len(metadata.calendar.labels),
+        n_absorbed=sum(map(len, metadata.absorbed)),
+        entities=Segments(entry["entity_bounds"]),
+        units=Segments(entry["unit_bounds"]),
+        columns=metadata.columns,
+        effects=metadata.effects,
+        **pick(entry, _PANEL),
+    )
+    history = entry["lag_history"] and _read_history(entry["lag_history"])
+    return Sample(panel, entry["positions"], read_index(entry["index"]), history)
+
+
+def _write_history(history: LagHistory) -> Entry:
+    return {
+        "entities": write_index(history.entities),
+        "entity": history.entity,
+        "period": history.period,
+        "values": {
+            site: [write_column(column) for _, column in table.items()] for site, table in history.values.items()
+        },
+    }
+
+
+def _read_history(entry: Entry) -> LagHistory:
+    values = {
+        site: pd.DataFrame(dict(enumerate(map(read_column, columns)))) for site, columns in entry["values"].items()
+    }
+    return LagHistory(read_index(entry["entities"]), entry["entity"], entry["period"], values)

@@ -1,0 +1,49 @@
+"""Every value that was chosen by simulation or by judgement and that can change a result or a warning.
+
+Each stands with its evidence. The designs are those of docs/procedures.md, which docs/scripts runs again. Rounding
+guards, and budgets that only trade time, stay beside their code.
+"""
+
+# The units' noise
+
+VARIANCE_FLOOR = 0.01  # of the median σ̂², so that one nearly exact unit cannot take over a weighted fit
+RHO_BOUNDS = (-0.95, 0.99)  # on the ρ of whitening. Trending real series reach the upper one
+MAX_AUTOCORRELATION = 0.97  # Andrews and Monahan's (1992) bound: near a unit root, a bandwidth would be infinite
+LEAST_SANDWICH = 0.25  # of the working model's variance, in any direction: a sandwich can be nearly singular by chance
+LEAST_SHARED_RATIO = 0.5  # of sandwich to working model, so that it can scale the units' departures from it
+LEAST_UNITS_TO_POOL = 10  # fewer say too little of how noise levels differ
+UNMEASURED_DF = 2.0  # of a unit that borrows the median noise level: its t law then has no variance
+
+# The mixture
+
+# Each group counts as holding so many more units than it does. Without that, the maximum often spends a group on
+# one outlier and merges two real ones (Chen, Chen and Kalbfleisch 2001).
+PRIOR_UNITS = 2.0
+
+# The set. These were chosen on the development designs, where the hardest, a spread on top of overlap, covers 0.93.
+SPREAD_ERRORS = 1.5  # standard errors by which Σ̂ is raised
+REFITS = 24  # with random unit weights
+REFIT_WEIGHT = 2.0  # of their mean squared distance, in S_g
+MOST_MISSING = 0.9  # of the information on least-squares slopes. At full overlap it vanishes, and a step means nothing
+LARGEST_LAG_BIAS = 2.2  # in standard errors: the mean of Dickey and Fuller's t with a trend
+
+# Cautions: rules of thumb, from where coverage falls in those designs
+
+SHORT_SERIES = 100  # rows in the median unit
+PERSISTENT = 0.2  # its residual autocorrelation
+UNEQUAL_NOISE = 3.0  # the ninth decile of the units' residual standard deviations, over the first
+BARELY_SEPARATED = 3.0  # standard errors from the median unit's group to the nearest other
+NARROW_EFFECTS = 0.105  # a unit's share of an absorbed effect's rows: under ten units
+NARROW_EVEN_IF_REFITTED = 0.21  # under five
+PATH_RATIO = 0.2  # T·log(N)/N
+WEAK_INSTRUMENTS = 10.0  # the first-stage F of Staiger and Stock (1997)
+FEW_CLUSTERS = 9  # in a group: up to so many, the summary has a note
+VERY_FEW_CLUSTERS = 5  # and up to so many, there is a warning too
+MANY_SINGLETONS = 0.1  # a share of the entities; fewer barely move the degrees of freedom
+NO_EVIDENCE_OF_GROUPS = 0.01  # a p-value of equal slopes. Real groups give a far smaller one
+MISLEADS_CRITERION = 0.25  # an AR(1) coefficient that raises a long-run variance by two thirds
+
+# The test that correlations between units recur, whose size is in the table of diagnostics
+
+UNITS_PER_PERIOD = 6  # at most. A short series' halves are not quite independent, and more units would show it
+DOMINANT_WEIGHT = 4.0  # times an equal share: a unit with more weight in a period's mean is left out
