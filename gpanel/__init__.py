@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from gpanel.base.results import load
     from gpanel.diagnostics.findings import HomogeneityTest
     from gpanel.diagnostics.report import Diagnostics
+    from gpanel.estimates.model import GroupedEstimates
+    from gpanel.estimates.results import GroupedEstimatesResults
     from gpanel.membership.comparison import compare_sets
     from gpanel.membership.result import MembershipConfidenceSet
     from gpanel.model import GroupedPanelOLS
@@ -39,6 +41,8 @@ __all__ = [
     "GPanelError",
     "GPanelWarning",
     "GroupSelection",
+    "GroupedEstimates",
+    "GroupedEstimatesResults",
     "GroupedPanelOLS",
     "GroupedPanelResults",
     "HomogeneityTest",
@@ -57,6 +61,8 @@ __all__ = [
 _HOMES = {
     "Diagnostics": "diagnostics.report",
     "GroupSelection": "selection",
+    "GroupedEstimates": "estimates.model",
+    "GroupedEstimatesResults": "estimates.results",
     "GroupedPanelOLS": "model",
     "GroupedPanelResults": "results",
     "HomogeneityTest": "diagnostics.findings",

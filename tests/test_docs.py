@@ -67,7 +67,7 @@ def test_the_readme_shows_the_quick_start_and_its_output(tmp_path, monkeypatch):
 
 def test_one_version_everywhere():
     assert f"\nversion: {gpanel.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
-    assert re.search(r"## (.*)", (DOCS / "changelog.md").read_text(encoding="utf-8"))[1] == gpanel.__version__
+    assert re.search(r"## (\d.*)", (DOCS / "changelog.md").read_text(encoding="utf-8"))[1] == gpanel.__version__
 
 
 def test_the_tutorial_runs(tmp_path):

@@ -177,7 +177,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*.gpanel")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(SAVED.glob("format*.gpanel")), ids=lambda path: path.stem)
 def test_files_of_every_released_format_open(path):
     res, expected = gpanel.load(path), json.loads(path.with_suffix(".json").read_text())
     for name in ("params", "bse", "membership"):
@@ -200,6 +200,14 @@ def test_files_of_every_released_format_open(path):
         assert_allclose(res.first_stage, expected["first_stage"], rtol=1e-12)
     if "penalised" in expected:
         assert_allclose(res.classo.group_params, expected["penalised"])
+
+
+def test_a_file_of_grouped_estimates_opens():
+    res = gpanel.load(SAVED / "estimates_format3.gpanel")
+    expected = json.loads((SAVED / "estimates_format3.json").read_text())
+    for name in ("params", "bse", "membership_probabilities", "spread"):
+        assert_allclose(getattr(res, name), expected[name], rtol=1e-12)
+    assert_allclose(res.membership_cs().pvalues, expected["pvalues"], rtol=1e-7)
 
 
 def test_the_current_format_has_a_fixture():

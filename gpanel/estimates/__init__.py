@@ -1,0 +1,1 @@
+"""Groups and confidence sets for estimates that any other program has made."""

@@ -1,0 +1,108 @@
+"""The results of grouping estimates."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from gpanel.base.results import GroupedResults
+from gpanel.fitting.estimates import EstimatesFit, ScaledEstimates
+from gpanel.intake.arguments import unit_positions
+from gpanel.membership.cautions import announced, rejected_units
+from gpanel.membership.distances import distance_evidence
+from gpanel.membership.procedure import Procedure
+from gpanel.membership.result import Account, MembershipConfidenceSet
+from gpanel.membership.sets import invert
+from gpanel.membership.tails.critical_values import BonferroniTails
+from gpanel.membership.tails.evidence import Evidence
+from gpanel.mixture.estimates import NORMAL_DF, Misfits
+from gpanel.mixture.parameters import Parameters
+from gpanel.options import number, strict_keywords
+from gpanel.postestimation.unit_tables import UnitTables
+from gpanel.report import fit_summary, render
+from gpanel.report.tables import Report, facts_table
+from gpanel.storage import files
+
+_ASSUMED = "The estimates are taken to be unbiased, independent between units, and as precise as was stated."
+
+
+class GroupedEstimatesResults(GroupedResults):
+    """A fitted :class:`GroupedEstimates`. A group's coefficient is named like ``slope[g1]``."""
+
+    @property
+    def nobs(self) -> int:
+        """The number of units."""
+        return len(self._fit.units)
+
+    @property
+    def bic(self) -> float:
+        """The criterion that chooses the number of groups. The least value wins."""
+        return self._fit.mixture.bic
+
+    @strict_keywords
+    def membership_cs(
+        self, alpha: float = 0.05, *, units: Sequence[Any] | Any = None, simultaneous: bool = True
+    ) -> MembershipConfidenceSet:
+        """The confidence set for group membership. It allows for a spread, and for the error in the centres.
+
+        Parameters
+        ----------
+        alpha : float
+            The set holds every unit's true group, all at once, with probability 1 − ``alpha``.
+        units : sequence, optional
+            Cover only these units, chosen in advance. Fewer units give smaller sets.
+        simultaneous : bool
+            If False, each unit's set holds by itself at level 1 − ``alpha``.
+
+        Returns
+        -------
+        MembershipConfidenceSet
+        """
+        fit = self._fit
+        procedure = Procedure(alpha, "sns", "adjusted", bandwidth=0.0, simultaneous=simultaneous)
+        chosen = np.arange(self.nobs) if units is None else pd.unique(unit_positions(fit.units, units, "units"))
+        sets = invert(BonferroniTails(self._evidence().take(chosen)), fit.labels[chosen], alpha, simultaneous)
+        settings = [("Critical values", "SNS"), ("Variance", "given")]
+        cautions = announced(rejected_units(fit.units[chosen][sets.own_group_rejected()]))
+        return MembershipConfidenceSet(sets, fit, chosen, Account(procedure, 0.0, settings, [_ASSUMED], cautions))
+
+    @strict_keywords
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
+        """The coefficient table, with intervals at level 1 − ``alpha``, as a statsmodels ``Summary``."""
+        state = self._state
+        fit = self._fit
+        left = [("Method", fit.options.estimator.label), ("Groups", fit.n_groups), ("Units", f"{self.nobs:,}")]
+        right = [("Parameters", fit.mixture.n_parameters), ("BIC", render.number(self.bic))]
+        frame = fit_summary.coefficient_frame(state, number("alpha", alpha, 0, 1), fit.names)
+        notes = [fit_summary.sizes_note(fit), fit_summary.inference_note(state), _ASSUMED]
+        notes += fit_summary.selection_notes(state) + fit_summary.mixture_notes(fit)
+        tables = [facts_table(left, right), fit_summary.coefficient_table(fit, frame)]
+        return Report(title or "Grouped Estimates", tables, notes)
+
+    @strict_keywords
+    def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Write the results, with the units' estimates, to a file that :func:`gpanel.load` reads."""
+        files.save(files.Saved("GroupedEstimates", self._state, self.model.n_groups), fname)
+
+    @property
+    def _fit(self) -> EstimatesFit:
+        assert isinstance(self._state.fit, EstimatesFit)
+        return self._state.fit
+
+    def _evidence(self) -> Evidence:
+        fit = self._fit
+        if fit.n_groups == 1:
+            return Evidence.none(self.nobs)
+        data = ScaledEstimates(fit.table)
+        misfits = data.units.misfits(Parameters.at_centres(data.scaled(fit.centres), 0))
+        tested = Misfits(data.units.precision_roots, misfits, data.units.df, np.ones(self.nobs, dtype=bool))
+        return distance_evidence(tested, *fit.mixture.allowance(data.scale))
+
+    def _unit_tables(self) -> UnitTables:
+        table = self._fit.table
+        params = pd.DataFrame(table.params, table.units.copy(), table.terms.copy(), copy=True)
+        return UnitTables(params, lambda: (table.bse, np.minimum(table.df, NORMAL_DF)))
