@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from panels import PUBLIC_DATA, make_panel, model, needs_public_data, plain_panel, truth, with_warnings
+from scipy import stats
 
 from gpanel import GroupedPanelOLS, OptionError, datasets
 from gpanel.simulation import Design, Placebo
@@ -174,3 +175,11 @@ def test_the_robust_p_value_is_uniform_when_time_effects_rest_on_few_units(n_uni
     pvalues = np.array([design.model(design.simulate(seed).data).homogeneity_test().pvalue for seed in range(150)])
     assert pvalues.mean() == pytest.approx(0.5, abs=0.08)  # three standard errors
     assert np.mean(pvalues < 0.05) <= 0.1
+
+
+def test_the_pvalue_of_cd_allows_for_serial_correlation():
+    """Between independent AR(1) series, CD has the variance (1 + ρ²)/(1 − ρ²) in place of 1."""
+    design = Design(n_units=40, n_periods=600, slopes=[[0.5]], rho=0.8, noise="equal", entity_effects=True)
+    row = design.model(design.simulate(0).data).fit().diagnostics().table.loc[UNITS]
+    variance = (row["statistic"] / stats.norm.isf(row["pvalue"] / 2)) ** 2
+    assert variance == pytest.approx(1.64 / 0.36, rel=0.15)

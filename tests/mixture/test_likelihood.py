@@ -165,5 +165,5 @@ def test_another_likelihood_gets_groups_and_standard_errors():
     order = np.argsort(final.at.centres[:, 0])
     totals = counts.reshape(2, 100).sum(axis=1)
     assert_allclose(final.at.centres[order, 0], np.log(totals / 100), atol=0.02)
-    errors = np.sqrt(np.diag(uncertainty.of(np.eye(2), np.zeros((2, 0)))))
+    errors = np.sqrt(np.diag(uncertainty.inverse_information))
     assert_allclose(errors[order], totals**-0.5, rtol=0.25)

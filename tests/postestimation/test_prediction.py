@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from panels import model, plain_panel, reloaded
+from panels import model, plain_panel, reloaded, two_slopes
+from scipy import stats
 
 from gpanel import DataError, DataWarning
 
@@ -80,3 +81,15 @@ def test_dates_and_durations_as_constants(unit):
     for result in (res, reloaded(res)):
         assert_allclose(result.predict(data.tail(1)), res.fittedvalues.tail(1))
         assert_allclose(result.predict(data.head(1)), res.fittedvalues.head(1))
+
+
+@pytest.mark.parametrize(
+    ("options", "df"),
+    [({}, 30 * 20 - 32), ({"method": "mixture"}, 30 / 2 - 1), ({"cov_type": "CR2"}, None)],
+    ids=["clustered", "mixture", "CR2"],
+)
+def test_the_degrees_of_freedom_of_prediction_intervals(options, df):
+    res = model(two_slopes(30, 20, noise=0.3), "y ~ x + EntityEffects", 2).fit(**options)
+    frame = res.get_prediction().summary_frame()
+    multiples = (frame["mean_ci_upper"] - frame["mean"]) / frame["mean_se"]
+    assert_allclose(multiples, stats.t.isf(0.025, df or res.df_params.min()))

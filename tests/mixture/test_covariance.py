@@ -1,0 +1,102 @@
+"""The mixture's covariance and its set, against dense formulas as docs/method.md states them."""
+
+from itertools import permutations
+
+import numpy as np
+import pytest
+from dense_mixture import small_problem, unit_log_likelihoods
+from numpy.testing import assert_allclose
+from panels import make_panel, model
+from scipy import linalg, stats
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
+
+from gpanel import GroupedEstimates
+from gpanel.mixture.covariance import FirstStep, Uncertainty
+from gpanel.mixture.fit import Maxima
+from gpanel.mixture.search import Search
+from gpanel.tuning import PRIOR_UNITS, REFITS
+
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
+
+def larger(first, second):
+    ratios, axes = linalg.eigh(second, first)
+    return np.linalg.inv(axes / np.maximum(ratios, 1) @ axes.T)
+
+
+def dense_forms(data, at, first_scores):
+    """The inverse information and the sandwich, for θ and γ."""
+    free = np.flatnonzero(np.r_[np.ones(4), at.spread, np.ones(len(at.common)), 0, 1])
+
+    def point(values):
+        vector = at.vector
+        vector[free] = values
+        return at.with_vector(vector)
+
+    def objective(values):
+        at = point(values)
+        prior = PRIOR_UNITS * at.shares.logs.sum() - data.common_information @ at.common**2 / 2
+        return unit_log_likelihoods(data, at).sum() + prior
+
+    inverse = np.linalg.inv(-approx_hess(at.vector[free], objective, epsilon=1e-4))
+    scores = approx_fprime(at.vector[free], lambda values: unit_log_likelihoods(data, point(values)), centered=True)
+    common = len(free) - 1 - len(at.common) + np.arange(len(at.common))
+    scores[:, common] += first_scores
+    sandwich = inverse @ scores.T @ scores @ inverse * len(data) / (len(data) - 2)
+    wanted = np.ix_(*[np.r_[:4, common]] * 2)
+    return inverse[wanted], sandwich[wanted]
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.7])
+def test_the_covariance_against_numerical_derivatives(spread):
+    data = small_problem(2, n_common=2, spread=spread)
+    maxima = Maxima(Search(data, 2, 32, 100, np.random.default_rng(0)))
+    assert maxima.has_spread == (spread > 0)
+    final = maxima.refined(data, 100).likelihood
+    first_step = FirstStep(np.eye(2), np.random.default_rng(1).normal(size=(30, 2)))
+    inverse, sandwich = dense_forms(data, final.at, first_step.scores)
+    on_centres, on_common = np.hsplit(np.eye(6), [4])
+
+    local = Uncertainty(final, first_step, np.zeros((2, 2, 2))).of(on_centres, on_common)
+    assert_allclose(local, larger(inverse, sandwich), rtol=1e-3, atol=1e-7)
+
+    refits = np.array([np.diag([4.0, 0.0]), np.zeros((2, 2))])
+    of_first = larger(inverse[:4, :4], sandwich[:4, :4])[:2, :2]
+    beyond = larger(of_first, refits[0] / (1 + np.sqrt(2 / REFITS)) ** 2) - of_first
+    found = Uncertainty(final, first_step, refits).of(on_centres, on_common)
+    assert_allclose(found - local, linalg.block_diag(beyond, np.zeros((4, 4))), rtol=1e-3, atol=1e-6)
+
+
+def assert_set_is_dense(res, own, variances, df):
+    """D(g,h) = a'(b_i − θ_g) / √(a'(V_i + Σ + S_g)a), with Satterthwaite's degrees of freedom up to ν_i."""
+    theta = res.group_params.to_numpy()
+    n_units, n_groups = len(own), len(theta)
+    spread, slope_error = res._fit.mixture.allowance(np.ones(theta.shape[1]))
+    tails = np.ones((n_units, n_groups))
+    for i, (b, v) in enumerate(zip(own, variances, strict=True)):
+        for g, h in permutations(range(n_groups), 2):
+            a = np.linalg.solve(v + spread, theta[h] - theta[g])
+            total = a @ (v + spread + slope_error[g]) @ a
+            share = a @ v @ a / total
+            nu = min(df[i], 1 / (share**2 / df[i] + (1 - share) ** 2 / (n_units - n_groups)))
+            tails[i, g] = min(tails[i, g], (n_groups - 1) * stats.t.sf(a @ (b - theta[g]) / np.sqrt(total), nu))
+    assert (np.einsum("gaa->g", slope_error) > 0.01 * np.einsum("iaa->i", variances).min()).all()
+    cs = res.membership_cs(0.1)
+    assert_allclose(cs.tail_probabilities, tails, rtol=1e-6)
+    assert (cs.contains.to_numpy() == ((n_units * tails >= 0.1) | (np.eye(n_groups)[res.membership - 1] > 0))).all()
+
+
+def test_the_set_of_estimates_against_dense_matrices():
+    data = small_problem(3)
+    own = np.linalg.solve(data.precision_roots, data.z_scores[..., None])[..., 0]
+    variances = np.linalg.inv(data.precision_roots.transpose(0, 2, 1) @ data.precision_roots)
+    assert_set_is_dense(GroupedEstimates(own, cov=variances, df=data.df, n_groups=2).fit(), own, variances, data.df)
+
+
+def test_the_set_of_a_panel_against_dense_matrices():
+    res = model(make_panel(1, n_units=30, n_periods=20, noise=1.0)).fit(method="mixture")
+    units, _ = res._fit.measured
+    roots = units.precision_roots * units.scale
+    variances = np.linalg.inv(roots.transpose(0, 2, 1) @ roots)
+    assert_allclose(np.sqrt(np.einsum("iaa->ia", variances)), res.unit_bse, rtol=1e-6)
+    assert_set_is_dense(res, res.unit_params.to_numpy(), variances, units.df)
