@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 from gpanel.base.model import PanelModel
-from gpanel.diagnostics.findings import HomogeneityTest, homogeneity_test, warn_of_invented_groups
+from gpanel.diagnostics.findings import HomogeneityTest, homogeneity_test
+from gpanel.diagnostics.invented_groups import warn_of_invented_groups
 from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import OptionError
 from gpanel.fitting.evaluation import evaluate

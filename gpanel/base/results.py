@@ -171,6 +171,25 @@ class GroupedResults(ResultsWrapper):
         return None if mixture is None else pd.Series(mixture.spread, self._fit.slope_terms, name="spread", copy=True)
 
     @property
+    def spread_correlation(self) -> pd.DataFrame | None:
+        """The mixture's correlations between slopes within a group; None for other methods.
+
+        They are 0 unless the BIC prefers correlated slopes.
+        """
+        mixture = self._fit.mixture
+        terms = self._fit.slope_terms
+        return None if mixture is None else pd.DataFrame(mixture.spread_correlation, terms, terms, copy=True)
+
+    @property
+    def n_peaks(self) -> int | None:
+        """The number of peaks in the mixture's density of the units' estimates; None for other methods.
+
+        Groups that share one peak may only describe a skewed or heavy-tailed distribution of slopes. Results saved by
+        version 0.2.0 have no count.
+        """
+        return None if self._fit.mixture is None else self._fit.mixture.n_peaks
+
+    @property
     def converged(self) -> bool:
         """False if the estimation stopped at its iteration limit."""
         return self._fit.converged

@@ -9,16 +9,18 @@ from scipy import stats
 
 from gpanel._typing import Floats
 from gpanel.diagnostics import dependence
-from gpanel.diagnostics.homogeneity import Test, equal_slopes, pesaran_yamagata
+from gpanel.diagnostics.homogeneity import Test, equal_slopes
+from gpanel.diagnostics.invented_groups import unit_summaries
+from gpanel.diagnostics.pesaran_yamagata import pesaran_yamagata
 from gpanel.estimation.regressions import regression_for
-from gpanel.exceptions import DataError, InferenceWarning, OptionError, warn
+from gpanel.exceptions import DataError, OptionError
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.panel import Panel
 from gpanel.panel.entity_parts import EntitySeries
 from gpanel.parallel import one_blas_thread
-from gpanel.tuning import MISLEADS_CRITERION, NO_EVIDENCE_OF_GROUPS, RHO_BOUNDS
+from gpanel.tuning import RHO_BOUNDS
 from gpanel.units.common_part import CommonPart
 from gpanel.units.for_mixture import PanelEstimates
 from gpanel.units.slopes import UnitSlopes
@@ -88,18 +90,6 @@ def homogeneity_test(data: ModelData, metadata: ModelMetadata, kind: str) -> Hom
         delta, adjusted = pesaran_yamagata(data.products)
     pvalue, adjusted_pvalue = 2 * stats.norm.sf(np.abs([delta, adjusted]))
     return HomogeneityTest(kind, delta, float(pvalue), adjusted, float(adjusted_pvalue))
-
-
-def unit_summaries(data: ModelData, metadata: ModelMetadata) -> PanelEstimates | None:
-    """The units' own slopes on whitened data, if the model and the sample allow them."""
-    if metadata.endogenous or metadata.effects.group_specific:
-        return None
-    if not data.products.n_slopes or data.sample.panel.n_units < 2:
-        return None
-    try:
-        return data.unit_summaries(metadata.calendar.doubt is None)
-    except DataError:
-        return None  # the units are too short, or too many periods
 
 
 def diagnose(state: FittedState) -> tuple[list[Finding], float]:
@@ -195,27 +185,3 @@ def _unit_findings(state: FittedState, panel: Panel, innovations: Floats, cd: Te
     if has_factors:
         return _finding(UNITS, test, f"Some units share shocks that the common factors do not remove. {biased}")
     return _finding(UNITS, test, f"Shocks hit units unequally, beyond the time effects. Add CommonFactors. {biased}")
-
-
-def warn_of_invented_groups(state: FittedState) -> None:
-    """The penalty of Su, Shi and Phillips does not grow with the noise in the units' own slopes."""
-    selection = state.selection
-    if selection is None or selection.criterion != "ssp" or 1 in (state.fit.n_groups, len(selection.table)):
-        return
-    with one_blas_thread():
-        summaries = unit_summaries(require_data(state.data), state.fit.metadata)
-        if summaries is None:
-            return
-        pvalue = equal_slopes(summaries).pvalue
-    rho = summaries.common.products.panel.rho
-    signs = []
-    if pvalue > NO_EVIDENCE_OF_GROUPS:
-        signs.append(f"equal slopes in all units are not rejected at the 1% level (p = {pvalue:.2f})")
-    if rho > MISLEADS_CRITERION and not state.fit.rho:
-        signs.append(f"the residuals are persistent (autocorrelation {rho:.2f})")
-    if signs:
-        warn(
-            f"The criterion 'ssp' may have found groups in noise: {' and '.join(signs)}. "
-            "Choose the number of groups with fit(method='mixture').",
-            InferenceWarning,
-        )

@@ -24,6 +24,7 @@ from gpanel.mixture.parameters import Parameters
 from gpanel.options import number, strict_keywords
 from gpanel.postestimation.unit_tables import UnitTables
 from gpanel.report import fit_summary, render
+from gpanel.report.mixture_notes import mixture_notes
 from gpanel.report.tables import Report, facts_table
 from gpanel.storage import files
 
@@ -79,7 +80,7 @@ class GroupedEstimatesResults(GroupedResults):
         right = [("Parameters", fit.mixture.n_parameters), ("BIC", render.number(self.bic))]
         frame = fit_summary.coefficient_frame(state, number("alpha", alpha, 0, 1), fit.names)
         notes = [fit_summary.sizes_note(fit), fit_summary.inference_note(state), _ASSUMED]
-        notes += fit_summary.selection_notes(state) + fit_summary.mixture_notes(fit)
+        notes += fit_summary.selection_notes(state) + mixture_notes(fit)
         tables = [facts_table(left, right), fit_summary.coefficient_table(fit, frame)]
         return Report(title or "Grouped Estimates", tables, notes)
 

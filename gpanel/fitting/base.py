@@ -43,12 +43,16 @@ class Inference:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BaseFit(ABC):
-    """``labels`` holds each unit's position among the ``groups``."""
+    """``labels`` holds each unit's position among the ``groups``.
+
+    ``informative`` says whether a unit's data tells the groups apart at all. It is None where that is not known.
+    """
 
     groups: pd.Index
     labels: Ints
     options: EstimationOptions
     inference: Inference
+    informative: Bools | None = None
     converged: bool = True
     mixture: MixtureFit | None = None
 

@@ -47,6 +47,7 @@ def evaluate(
         kept=~np.isnan(np.concatenate([slopes[0], common])),
         seen=panel.effects.seen(panel, labels, len(groups)),
         n_parameters=count_parameters(panel, labels, coefficients),
+        informative=data.products.informative,
         options=EstimationOptions("evaluate"),
         inference=Inference("none", "", use_t=True),
     )

@@ -118,6 +118,7 @@ class Fitter:
             n_parameters=int(result.reported.known.sum()) + panel.effects.n_parameters(panel, result.fit.solvers),
             options=task.options,
             inference=self.inference,
+            informative=self.products.informative,
             converged=found.converged,
             unit_weights=self.unit_weights,
             rho=panel.rho,

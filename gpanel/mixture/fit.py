@@ -34,6 +34,8 @@ class MixtureFit:
     probabilities: Floats
     shares: Floats
     spread: Floats
+    spread_correlation: Floats
+    n_peaks: int | None
     log_likelihood: float
     n_parameters: int
     bic: float
@@ -48,7 +50,7 @@ class MixtureFit:
 
     def allowance(self, scale: Floats) -> tuple[Floats, Floats]:
         """Σ as a matrix, and S_g, for slopes that are the user's times ``scale``."""
-        return np.diag(self.spread_variance * scale**2), self.slope_error * np.outer(scale, scale)
+        return self.spread_variance * np.outer(scale, scale), self.slope_error * np.outer(scale, scale)
 
 
 class Maxima:
@@ -89,10 +91,14 @@ class Maxima:
             probabilities=np.ascontiguousarray(final.probabilities.T),
             shares=np.exp(at.shares.logs).mean(axis=1),
             spread=np.sqrt(at.spread) / scale,
+            spread_correlation=np.eye(len(scale)),
+            n_peaks=None,
             log_likelihood=self.log_likelihood,
             n_parameters=self.n_parameters,
             bic=self.bic,
-            spread_variance=upper_spread(wide.data.approximation, np.maximum(wide.at.spread, at.spread)) / scale**2,
+            spread_variance=np.diag(
+                upper_spread(wide.data.approximation, np.maximum(wide.at.spread, at.spread)) / scale**2
+            ),
             slope_error=uncertainty.slope_error() / np.outer(scale, scale),
         )
         return fit, uncertainty

@@ -16,8 +16,8 @@ from gpanel.fitting.grouped_fit import GroupedFit, vector_names
 from gpanel.fitting.state import FittedState
 from gpanel.fitting.uncertainty import few_clusters_note
 from gpanel.grouping.criteria import Criterion
-from gpanel.intake.lagged_outcome import lag_calls
 from gpanel.report.frames import HEADINGS, coefficient_cell
+from gpanel.report.mixture_notes import mixture_notes, whitening_notes
 from gpanel.report.render import Table, number
 from gpanel.report.tables import Report, Report2, SafeTable, facts_table
 from gpanel.tuning import FEW_CLUSTERS
@@ -144,37 +144,6 @@ def _estimation_notes(state: FittedState) -> list[str]:
     return notes
 
 
-def mixture_notes(fit: BaseFit) -> list[str]:
-    notes = []
-    if (mixture := fit.mixture) is not None:
-        spread = ", ".join(
-            f"{term} {number(value)}" for term, value in zip(fit.slope_terms, mixture.spread, strict=True)
-        )
-        if not mixture.spread.any():
-            where = "in all units" if fit.n_groups == 1 else "within each group"
-            notes.append(f"The BIC finds no spread: slopes are taken to be equal {where}.")
-        elif fit.n_groups == 1:
-            notes.append(
-                "Slopes vary between units without forming groups. The coefficients are their means, and their "
-                f"standard deviations (the spread) are: {spread}."
-            )
-        else:
-            notes.append(f"Slopes also vary within groups, with these standard deviations (the spread): {spread}.")
-    return notes
-
-
-def _whitening_notes(fit: GroupedFit) -> list[str]:
-    notes = []
-    if fit.options.weighting_type.whitens:
-        notes.append("The data was whitened, so the SSR and R-squared are those of the whitened data.")
-        if any(call in name for call in lag_calls(fit.metadata.outcome) for name in fit.metadata.regressors):
-            notes[-1] += (
-                " Whitening assumes strictly exogenous regressors, which a lagged outcome is not: its coefficient "
-                "keeps the bias of order 1/T, and can trade off against the AR(1) coefficient."
-            )
-    return notes
-
-
 def _instrument_notes(fit: GroupedFit) -> list[str]:
     table = fit.first_stage_table()
     if table is None:
@@ -231,7 +200,7 @@ def _notes(state: FittedState) -> list[str]:
     notes += (
         _estimation_notes(state)
         + mixture_notes(fit)
-        + _whitening_notes(fit)
+        + whitening_notes(fit)
         + _instrument_notes(fit)
         + _omission_notes(fit)
     )

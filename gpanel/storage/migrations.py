@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 Document = dict[str, Any]
 
 
@@ -33,6 +35,15 @@ def _term(name: str, parts: list[Any], formula: str | None) -> list[str]:
 
 def _from_2(document: Document) -> None:
     document["kind"] = "GroupedPanelOLS"
+    model = document["model"]
+    fit = document["fit"]
+    fit["informative"] = None
+    calls = (f"lag({model['outcome']})", f"lag({model['outcome']},")
+    names = [name for name, _, _ in model["columns"]]
+    fit["lagged_outcomes"] = [place for place, name in enumerate(names) if any(call in name for call in calls)]
+    if (mixture := fit["mixture"]) is not None:
+        mixture["spread_variance"] = np.diag(mixture["spread_variance"])
+        mixture |= {"spread_correlation": np.eye(len(mixture["spread"])), "n_peaks": None}
 
 
 _STEPS: dict[int, Callable[[Document], None]] = {1: _from_1, 2: _from_2}

@@ -86,6 +86,7 @@ def _write_grouped_fit(fit: GroupedFit) -> Entry:
             "reassigned": fit.reassigned,
         },
         **write_groups(fit),
+        "lagged_outcomes": fit.lagged_outcomes,
         "coefficients": _write_coefficients(fit.coefficients),
         "uncorrected": _write_coefficients(fit.uncorrected),
     }
@@ -106,6 +107,7 @@ def _read_grouped_fit(entry: Entry, metadata: ModelMetadata) -> GroupedFit:
         uncorrected=_read_coefficients(entry["uncorrected"]),
         options=options,
         **read_groups(entry),
+        lagged_outcomes=tuple(entry["lagged_outcomes"]),
         reassigned=plan["reassigned"],
         **pick(entry, _FIT),
         **{name: entry[name] and kind(**pick(entry[name], keys)) for name, (kind, keys) in _PARTS.items()},

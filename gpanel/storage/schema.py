@@ -23,9 +23,18 @@ FORMAT_VERSION = 3
 
 Entry = dict[str, Any]
 
-_GROUPS = ("labels", "converged")
+_GROUPS = ("labels", "informative", "converged")
 _INFERENCE = ("cov_type", "detail", "use_t", "group_clusters")
-_MIXTURE = ("probabilities", "shares", "spread", "log_likelihood", "n_parameters", "bic")
+_MIXTURE = (
+    "probabilities",
+    "shares",
+    "spread",
+    "spread_correlation",
+    "n_peaks",
+    "log_likelihood",
+    "n_parameters",
+    "bic",
+)
 _ALLOWANCE = ("spread_variance", "slope_error")
 _SATTERTHWAITE = ("own", "shared")
 
