@@ -11,7 +11,7 @@ from gpanel.diagnostics.invented_groups import warn_of_invented_groups
 from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import OptionError
 from gpanel.fitting.evaluation import evaluate
-from gpanel.fitting.fit_options import FitKeywords, read_fit_options
+from gpanel.fitting.fit_options import DEFAULT_COV_TYPE, FitKeywords, read_fit_options
 from gpanel.fitting.fitter import Fitter
 from gpanel.fitting.group_number import select
 from gpanel.fitting.model_data import require_data
@@ -65,7 +65,7 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         penalty: float | Iterable[float] | None = None,
         weighting: Literal["inverse-variance", "gls"] | None = None,
         bias_correction: Literal["jackknife"] | None = None,
-        cov_type: str = "clustered",
+        cov_type: str = DEFAULT_COV_TYPE,
         clusters: Any = None,
         debiased: bool = True,
         use_t: bool | None = None,
@@ -101,10 +101,12 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         cov_type : {"clustered", "CR2", "robust", "unadjusted", "kernel", "bootstrap"}
             ``"CR2"`` is clustered, and corrected for groups with few clusters.
             ``"kernel"`` is Driscoll–Kraay. Of these only ``"bootstrap"`` reflects misclassification.
-            The mixture has standard errors of its own that do, and takes no other but the bootstrap.
+            The mixture has standard errors of its own that do, and takes no other but the bootstrap: leave
+            ``cov_type`` out for it.
             statsmodels' ``"cluster"``, ``"HC0"`` to ``"HC3"`` and ``"nonrobust"`` work too.
-        clusters : str or pair of str, optional
-            The columns to cluster by; by default, the entity.
+        clusters : str, array or a pair of them, optional
+            The columns to cluster by; by default, the entity. An array has a value for each row of the data, of the
+            ``subset``, or of the rows used. A Series is matched by its index.
         debiased : bool
             Apply the small-sample correction and use the t distribution. If False, neither.
         use_t : bool, optional

@@ -21,6 +21,20 @@ from gpanel.units.weighting import WEIGHTINGS
 # statsmodels' spellings in cov_kwds.
 _STATSMODELS_KEYWORDS = {"groups": "clusters", "maxlags": "bandwidth", "use_correction": "debiased"}
 
+OWN_COVARIANCE = (
+    "The mixture's own standard errors allow for misclassification and for dependence within units, and only "
+    "cov_type='bootstrap' can replace them. For others, fit again with membership=res.membership and weighting='gls'."
+)
+
+
+class _Unstated(str):
+    """A default that reads as its text, but can be told from the same text given by the user."""
+
+    __slots__ = ()
+
+
+DEFAULT_COV_TYPE: str = _Unstated("clustered")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitKeywords:
@@ -32,7 +46,7 @@ class FitKeywords:
     penalty: Any = None
     weighting: Any = None
     bias_correction: Any = None
-    cov_type: Any = "clustered"
+    cov_type: Any = DEFAULT_COV_TYPE
     clusters: Any = None
     debiased: Any = True
     use_t: Any = None
@@ -148,13 +162,13 @@ def _cov_type(name: Any, estimation: EstimationOptions) -> str:
     spellings |= {alias: key for key, entry in COVARIANCES.items() for alias in entry.aliases}
     has_likelihood = estimation.reports_likelihood
     valid = [key for key, entry in COVARIANCES.items() if entry.resamples or entry.from_likelihood == has_likelihood]
-    if has_likelihood and isinstance(name, str) and name == FitKeywords.cov_type:
+    if has_likelihood and isinstance(name, _Unstated):
         return next(key for key in valid if COVARIANCES[key].from_likelihood)
-    cov_type = spellings[choice("cov_type", name, spellings)]
+    in_any_case = {spelling.lower(): key for spelling, key in spellings.items()}  # as statsmodels reads them
+    cov_type = in_any_case.get(str(name).lower()) or spellings[choice("cov_type", name, spellings)]
     if cov_type not in valid:
-        raise OptionError(
-            f"cov_type={name!r} does not go with method={estimation.method!r}. Choose from {listing(valid)}."
-        )
+        remedy = f"Leave cov_type= out. {OWN_COVARIANCE}" if has_likelihood else f"Choose from {listing(valid)}."
+        raise OptionError(f"cov_type={name!r} does not go with method={estimation.method!r}. {remedy}")
     return cov_type
 
 

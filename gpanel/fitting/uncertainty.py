@@ -16,7 +16,7 @@ from gpanel.estimation.estimators import Classification
 from gpanel.estimation.pipeline import Estimate
 from gpanel.exceptions import DataError, InferenceWarning, OptionError, show, warn
 from gpanel.fitting.base import Inference
-from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_covariance_options
+from gpanel.fitting.fit_options import OWN_COVARIANCE, FitKeywords, FitOptions, read_covariance_options
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
 from gpanel.intake.arguments import read_clusters
@@ -86,26 +86,24 @@ def with_covariance(state: FittedState, cov_type: Any, use_t: Any, cov_kwds: Map
     keywords = FitKeywords(cov_type=cov_type, use_t=use_t, cov_kwds=cov_kwds)
     planned, clusters = read_covariance_options(keywords, fit.options)
     if COVARIANCES[planned.cov_type].from_likelihood:
-        raise OptionError(
-            "The mixture's own standard errors allow for misclassification and for dependence within units, and only "
-            "cov_type='bootstrap' can replace them. For others, fit with membership=res.membership and weighting='gls'."
-        )
+        raise OptionError(f"cov_type={cov_type!r} comes only from fit(). {OWN_COVARIANCE}")
     options = FitOptions(fit.options, planned, clusters=clusters)
     planned, inference = plan_covariance(options, require_data(state.data), fit.metadata)
     found = Classification(fit.labels, penalised=fit.penalised)
-    estimate = Estimate(fit.options, None, found, _regression(state), fit.coefficients)
+    estimate = Estimate(fit.options, None, found, regression_of(state), fit.coefficients)
     covariance, inference = attach_covariance(estimate, planned, inference, fit.groups)
     return replace(state, fit=replace(fit, inference=inference), covariance_source=covariance)
 
 
 def inverse_gram(state: FittedState) -> Floats:
     """(X'X)⁻¹ in the order of ``fit.names``; NaN for a coefficient that is not determined."""
-    regression = _regression(state)
+    regression = regression_of(state)
     inverse = Covariance(regression.bread, np.nan).masked(regression.coefficients.known).matrix
     return inverse[np.ix_(state.fit.shown, state.fit.shown)]
 
 
-def _regression(state: FittedState) -> LeastSquares:
+def regression_of(state: FittedState) -> LeastSquares:
+    """The regression at the fit's memberships and weights."""
     with one_blas_thread():
         return state.fit.options.regression.fit(Products.build(state.panel), state.fit.labels, state.fit.n_groups)
 

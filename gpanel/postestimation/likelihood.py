@@ -34,7 +34,7 @@ def _log_jacobian(state: FittedState) -> float:
 
 def information_criterion(state: FittedState, name: str, more_parameters: float) -> float:
     """−2·log likelihood + a penalty for k parameters and n observations. For the mixture those are the units."""
-    choice("crit", name, ("aic", "bic", "aicc", "hqic"))
+    name = choice("crit", name.lower() if isinstance(name, str) else name, ("aic", "bic", "aicc", "hqic"))
     fit = state.fit
     k = fit.n_parameters + more_parameters
     n: float = fit.metadata.n_rows
