@@ -16,6 +16,7 @@ from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.state import FittedState
 from gpanel.options import flag, number, strict_keywords
 from gpanel.postestimation import likelihood, prediction, term_tests
+from gpanel.postestimation.conditioning import gram_eigenvalues
 from gpanel.postestimation.prediction_errors import prediction_results
 
 
@@ -46,8 +47,7 @@ class RegressionVocabulary(GroupedResults):
     @property
     def eigenvals(self) -> Floats:
         """The eigenvalues of that X'X, descending."""
-        known = self.normalized_cov_params.dropna(how="all").dropna(axis=1, how="all")
-        return np.asarray(1 / np.linalg.eigvalsh(known.to_numpy()))
+        return gram_eigenvalues(uncertainty.regression_of(self._state))
 
     @property
     def condition_number(self) -> float:
@@ -118,8 +118,20 @@ class RegressionVocabulary(GroupedResults):
 
     @property
     def rsquared_within(self) -> float:
-        """The share explained of the variation within entities; NaN without entity effects."""
+        """The share explained of the variation about the entities' means; NaN without entity effects.
+
+        What time effects, trends and other effects explain counts as explained, as in Stata's ``xtreg, fe`` with
+        dummies for them. See ``rsquared_within_all``.
+        """
         return self._state.rsquared_within
+
+    @property
+    def rsquared_within_all(self) -> float:
+        """The share that the regressors explain of the variation that all the effects leave; NaN without effects.
+
+        This is the within R² of fixest and reghdfe.
+        """
+        return self._state.rsquared_within_all
 
     @property
     def resid(self) -> pd.Series:
@@ -217,7 +229,7 @@ class RegressionVocabulary(GroupedResults):
 
     @strict_keywords
     def info_criteria(self, crit: str, dk_params: float = 0) -> float:
-        """``"aic"``, ``"bic"``, ``"aicc"`` or ``"hqic"``, counting ``dk_params`` further parameters.
+        """``"aic"``, ``"bic"``, ``"aicc"`` or ``"hqic"``, in any case, counting ``dk_params`` further parameters.
 
         They count the coefficients and effects, and not the memberships, so they cannot choose the number of groups.
         The mixture's can: it integrates the memberships out, counts its shares and spread, and has the units as
@@ -239,7 +251,8 @@ class RegressionVocabulary(GroupedResults):
     ) -> pd.Series:
         """Predict the outcome. A row with a missing regressor gives NaN.
 
-        A lag that the new rows do not hold comes from the rows of the fit.
+        A lag that the new rows do not hold comes from the rows of the fit. A row is NaN, with a warning, if the data
+        does not determine the sum of its effects, as for a worker at a firm of another connected set.
 
         Parameters
         ----------

@@ -11,6 +11,7 @@ import pandas as pd
 from gpanel.base.results import load as load  # it was released here
 from gpanel.coverage.check import coverage_check
 from gpanel.coverage.scores import CoverageStudy
+from gpanel.diagnostics.evidence_of_groups import with_equal_slopes_tested
 from gpanel.diagnostics.findings import diagnose
 from gpanel.diagnostics.report import Diagnostics
 from gpanel.exceptions import OptionError
@@ -26,6 +27,7 @@ from gpanel.regression import RegressionVocabulary
 from gpanel.report import plots
 from gpanel.report.fit_summary import SummaryOptions, fit_summary, fit_summary2
 from gpanel.report.path_plot import path_plot
+from gpanel.report.positional import in_statsmodels_order
 from gpanel.report.tables import Report, Report2
 from gpanel.storage import files
 
@@ -261,6 +263,7 @@ class GroupedPanelResults(RegressionVocabulary):
     # Output
 
     @strict_keywords
+    @in_statsmodels_order("slim")
     def summary(
         self,
         alpha: float = 0.05,
@@ -271,6 +274,9 @@ class GroupedPanelResults(RegressionVocabulary):
         slim: bool = False,
     ) -> Report:
         """The coefficient table, as a statsmodels ``Summary``.
+
+        If the first argument is a name, as in ``summary("Output")``, the arguments are in statsmodels' order:
+        ``yname``, ``xname``, ``title``, ``alpha`` and ``slim``.
 
         Parameters
         ----------
@@ -287,11 +293,11 @@ class GroupedPanelResults(RegressionVocabulary):
         -------
         Report
         """
-        return fit_summary(
-            self._state, SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname, flag("slim", slim))
-        )
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname, flag("slim", slim))
+        return fit_summary(with_equal_slopes_tested(self._state), options)
 
     @strict_keywords
+    @in_statsmodels_order("float_format")
     def summary2(
         self,
         alpha: float = 0.05,
@@ -302,9 +308,8 @@ class GroupedPanelResults(RegressionVocabulary):
         float_format: str | None = None,
     ) -> Report2:
         """The same, as a ``summary2.Summary``, whose ``tables`` are DataFrames. ``float_format`` is like ``"%.3f"``."""
-        return fit_summary2(
-            self._state, SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname), float_format
-        )
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname)
+        return fit_summary2(with_equal_slopes_tested(self._state), options, float_format)
 
     @strict_keywords
     def plot_time_effects(self, *, ax: Any = None) -> Figure:
@@ -337,10 +342,11 @@ class GroupedPanelResults(RegressionVocabulary):
     @strict_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write the results to a file that :func:`gpanel.load` reads; with ``remove_data``, without the rows."""
-        state = self._state.without_data() if flag("remove_data", remove_data) else self._state
+        state = with_equal_slopes_tested(self._state)
+        state = state.without_data() if flag("remove_data", remove_data) else state
         files.save(files.Saved("GroupedPanelOLS", state, self.model.n_groups), fname)
 
     def remove_data(self) -> None:
         """Drop the rows of the data. Tables, tests and predictions for new data still work; sets do not."""
-        self._state = self._state.without_data()
+        self._state = with_equal_slopes_tested(self._state).without_data()
         self.model = self.model._results(self._state).model

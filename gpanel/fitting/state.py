@@ -14,9 +14,13 @@ from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.intake.sample import Sample
 from gpanel.linear.coefficients import best_groups, residuals
-from gpanel.linear.sums_of_squares import FitStatistics, fit_statistics
+from gpanel.linear.effect_shifts import EffectShifts
+from gpanel.linear.outline import Outline
+from gpanel.linear.regressor_effects import RegressorEffects
+from gpanel.linear.sums_of_squares import FitStatistics, fit_statistics, squares_net_of_effects
 from gpanel.panel import Panel
 from gpanel.panel.entity_parts import EntitySeries
+from gpanel.parallel import one_blas_thread
 from gpanel.units.weighting import weighted_panel
 
 
@@ -30,12 +34,25 @@ class FittedState(BaseState):
         The sums of squares, once they are computed or where the rows are gone.
     known_panel
         The panel that the fit used, with what it has already computed.
+    known_net_ss, known_shifts, known_regressor_effects
+        The same for the properties of those names. They stay None if the model has no use for them, or if the rows
+        were gone before format 3.
+    outline
+        Where the rows are gone, their keys and weights, if the model has effects that entities share.
+    equal_slopes_pvalue
+        That of the test that all units have the same slopes, once ``diagnostics`` has run it for a summary; NaN if the
+        model or the sample allows none.
     """
 
     fit: GroupedFit
     data: ModelData | None = None
     known_statistics: FitStatistics | None = None
     known_panel: Panel | None = None
+    known_net_ss: float | None = None
+    known_shifts: EffectShifts | None = None
+    known_regressor_effects: RegressorEffects | None = None
+    outline: Outline | None = None
+    equal_slopes_pvalue: float | None = None
 
     @property
     def sample(self) -> Sample:
@@ -55,14 +72,62 @@ class FittedState(BaseState):
             self.known_statistics = fit_statistics(self.panel, fit.labels, fit.coefficients)
         return self.known_statistics
 
+    @property
+    def net_ss(self) -> float | None:
+        """The outcome's sum of squares once all the effects are taken out of it."""
+        if self.known_net_ss is None and self.data is not None and self.fit.metadata.effects:
+            self.known_net_ss = squares_net_of_effects(self.panel, self.fit.labels, self.fit.n_groups)
+        return self.known_net_ss
+
+    @property
+    def sums_effects(self) -> bool:
+        """Whether a row has several effects, whose sum may be all that the data determines."""
+        metadata = self.fit.metadata
+        return bool(metadata.effects.entity and metadata.effects.time) or len(metadata.absorbed) > 1
+
+    @property
+    def shifts(self) -> EffectShifts | None:
+        if self.known_shifts is None and self.data is not None and self.sums_effects:
+            with one_blas_thread():
+                self.known_shifts = EffectShifts.draw(self.panel, self.fit.labels, self.fit.n_groups)
+        return self.known_shifts
+
+    @property
+    def regressor_effects(self) -> RegressorEffects | None:
+        if self.known_regressor_effects is None and self.data is not None and self.fit.metadata.effects:
+            with one_blas_thread():
+                self.known_regressor_effects = RegressorEffects.of(self.panel, self.fit.labels, self.fit.n_groups)
+        return self.known_regressor_effects
+
+    def outlined_panel(self) -> Panel:
+        """A panel with the keys and weights of the fit's. It is not kept, since that would bring the rows back."""
+        if self.outline is None:
+            return self.panel
+        metadata = self.fit.metadata
+        n_absorbed = sum(map(len, metadata.absorbed))
+        return self.outline.panel(metadata.effects, len(metadata.calendar.labels), n_absorbed, self.fit.rho)
+
     def without_data(self) -> FittedState:
-        return FittedState(self.fit, self.covariance, self.selection, known_statistics=self.statistics)
+        if self.data is None:
+            return self
+        return replace(
+            self,
+            covariance_source=self.covariance,
+            data=None,
+            known_panel=None,
+            known_statistics=self.statistics,
+            known_net_ss=self.net_ss,
+            known_shifts=self.shifts,
+            known_regressor_effects=self.regressor_effects,
+            outline=Outline.of(self.panel) if self.fit.metadata.effects.time else None,
+        )
 
     def reassigned(self) -> FittedState:
         """The same coefficients and covariance, with each unit in its group of least squared loss."""
         self.fit.options.regression.require("reassign()")
         labels = best_groups(self.panel, self.fit.labels, self.fit.uncorrected)
-        return FittedState(replace(self.fit, labels=labels, reassigned=True), self.covariance_source, data=self.data)
+        fit = replace(self.fit, labels=labels, reassigned=True)
+        return FittedState(fit, self.covariance_source, data=self.data, equal_slopes_pvalue=self.equal_slopes_pvalue)
 
     def residuals(self) -> Floats:
         errors, _ = residuals(self.panel, self.fit.labels, self.fit.coefficients)
@@ -108,3 +173,7 @@ class FittedState(BaseState):
         statistics = self.statistics
         defined = statistics.within_ss and self.fit.metadata.effects.entity
         return 1 - statistics.ssr / statistics.within_ss if defined else np.nan
+
+    @property
+    def rsquared_within_all(self) -> float:
+        return 1 - self.statistics.ssr / self.net_ss if self.net_ss else np.nan

@@ -30,16 +30,12 @@ class EffectsLeverage:
         weigh = sparse.diags([own, before[1:]], [0, -1], format="csr")
         return self._leverage(weigh, self.cells, self.levels, self.panel.entities.codes())
 
-    def of_new_rows(self, entity: Ints, period: Ints, cells: Ints) -> Floats:
-        """For unweighted rows of these entities, periods and ``cells`` in the flattened paths."""
-        panel = self.panel
-        part = panel.effects.entity
-        values = [
-            part.predict(np.nan_to_num(part.fit(panel, panel.unweigh(level))), entity, period) for level in self.levels
-        ]
-        return self._leverage(
-            sparse.identity(len(entity), format="csr"), cells, np.reshape(values, (-1, len(entity))), entity
-        )
+    def of_new_rows(self, entity: Ints, cells: Ints, on_levels: Floats) -> Floats:
+        """For unweighted rows of these entities and ``cells`` in the flattened paths.
+
+        ``on_levels`` holds their values on the entities' orthonormal series, as (series, rows).
+        """
+        return self._leverage(sparse.identity(len(entity), format="csr"), cells, on_levels, entity)
 
     def _leverage(self, weigh: Any, cells: Ints, on_levels: Floats, entity: Ints) -> Floats:
         leverage = (on_levels**2).sum(axis=0)

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.linear.coefficients import Coefficients, residuals
+from gpanel.linear.coefficients import Coefficients, residuals, with_paths
 from gpanel.linear.ols import least_squares
 from gpanel.linear.products import Products
 from gpanel.panel import Panel
 
 _EXACT_FIT = 1e-20  # a mean squared residual of the constant 1 that is rounding
+_ROUNDING = 1e-26  # the share of an outcome's squares that is left where the effects fit it exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,15 @@ def fit_statistics(panel: Panel, labels: Ints, coefficients: Coefficients) -> Fi
         has_level=has_level,
         log_jacobian=log_jacobian(panel),
     )
+
+
+def squares_net_of_effects(panel: Panel, labels: Ints, n_groups: int) -> float:
+    """The weighted sum of squares of y about its own least-squares effects of every kind."""
+    solvers = panel.effects.path_solvers(panel, labels, n_groups)
+    bare = panel.without_regressors()
+    effects = with_paths(bare, labels, Coefficients.from_vector(np.empty(0), n_groups, 0), solvers)
+    squares = panel.sum_of_squares(residuals(bare, labels, effects)[0])
+    return squares if squares > _ROUNDING * panel.sum_of_squares(panel.y) else 0.0
 
 
 def log_jacobian(panel: Panel) -> float:

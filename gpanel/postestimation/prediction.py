@@ -18,6 +18,7 @@ from gpanel.intake.absorbing import joint_cells
 from gpanel.intake.labels import recode
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.newdata import NewRows
+from gpanel.linear.effect_shifts import ROUNDING
 from gpanel.panel import Effects
 
 _NO_EFFECT = "To predict without entity and time effects, pass effects=False."
@@ -94,6 +95,7 @@ def predict(state: FittedState, rows: RowsToPredict) -> pd.Series:
             f"The prediction is NaN in {counted(lost, 'row')} with a missing label or no estimated effect.",
             DataWarning,
         )
+    known &= ~_unlinked(state, rows, complete & known)
     if fit.undetermined:
         warn(
             f"The data does not determine {listing(fit.undetermined)}. Predictions for that group hold only where "
@@ -101,6 +103,43 @@ def predict(state: FittedState, rows: RowsToPredict) -> pd.Series:
             IdentificationWarning,
         )
     return pd.Series(np.where(complete & known, predicted, np.nan), index=rows.index, name=metadata.outcome)
+
+
+def _unlinked(state: FittedState, rows: RowsToPredict, among: Bools) -> Bools:
+    """Those ``among`` the rows whose effects are each estimated, but not their sum. The user is warned of them."""
+    unlinked = np.zeros(len(among), dtype=bool)
+    if rows.places is None or not state.sums_effects:
+        return unlinked
+    effects = state.fit.metadata.effects
+    if (shifts := state.shifts) is None:
+        _warn_if_possibly_unlinked(state.fit)
+        return unlinked
+    for of_entities, paths in zip(shifts.entities, shifts.paths, strict=True):
+        unlinked |= among & (np.abs(effects_in(rows, effects, of_entities, paths)) > ROUNDING)
+    if unlinked.any():
+        warn(
+            f"The prediction is NaN in {counted(int(unlinked.sum()), 'row')}, first in row "
+            f"{show(rows.index[unlinked.argmax()])}, whose effects ({', '.join(effects.labels)}) are not connected by "
+            f"the rows of the fit: the data does not determine their sum. {_NO_EFFECT}",
+            DataWarning,
+        )
+    return unlinked
+
+
+def _warn_if_possibly_unlinked(fit: GroupedFit) -> None:
+    """An old file without rows shows only whether more effects are redundant than in one connected set."""
+    assert fit.seen is not None
+    metadata = fit.metadata
+    part = metadata.effects.entity
+    n_effects = len(metadata.entities) * part.count + int(fit.seen.sum())
+    redundant = int(fit.seen.any(axis=1).sum()) * part.count + max(len(metadata.absorbed) - 1, 0)
+    if fit.n_parameters - int(fit.coefficients.known.sum()) < n_effects - redundant:
+        warn(
+            "The effects may fall into sets that are not connected, and a prediction that combines two of them is "
+            "arbitrary. This result was saved without its rows by gpanel 0.2.0 or earlier, so such rows cannot be "
+            "found. Fit the model again.",
+            DataWarning,
+        )
 
 
 def effects_in(rows: RowsToPredict, effects: Effects, of_entities: Floats, paths: Floats | None) -> Floats:

@@ -7,16 +7,18 @@ robust formula sees the error in an entity's own effect.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.exceptions import OptionError
+from gpanel.exceptions import DataError, OptionError
 from gpanel.fitting.state import FittedState
-from gpanel.linear.coefficients import residuals, with_paths
+from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.effects_leverage import EffectsLeverage
+from gpanel.linear.regressor_effects import RegressorEffects
+from gpanel.panel import Panel
 from gpanel.postestimation.prediction import RowsToPredict, effects_in
 
 _UNSEEN = 1e-9  # a row's loading on a coefficient without a variance, below which it does not depend on it
@@ -27,14 +29,15 @@ def prediction_results(state: FittedState, rows: RowsToPredict, mean: Floats, we
 
     fit = state.fit
     design = _design(state, rows)
-    covariance = state.cov_params
-    variance = np.einsum("at,at->t", np.nan_to_num(covariance) @ design, design)
-    variance[(np.abs(design[np.isnan(state.bse)]) > _UNSEEN).any(axis=0)] = np.nan
+    of_effects: Floats | float = 0.0
     if rows.places is not None:
-        leverage = EffectsLeverage(state.panel, fit.labels, fit.n_groups)
-        entity, period, cells = rows.places
-        offset = fit.metadata.effects.time.path_of(rows.labels.clip(0)) * fit.metadata.n_cells
-        variance += state.scale * leverage.of_new_rows(entity.clip(0), period.clip(0), cells.clip(0) + offset)
+        known = _regressor_effects(state)
+        panel = state.outlined_panel() if fit.metadata.effects.time else None
+        for out, (of_entities, paths) in zip(design, _effects_of_columns(state, known, panel), strict=True):
+            out -= effects_in(rows, fit.metadata.effects, of_entities, paths)
+        of_effects = state.scale * _leverage(state, rows, known, panel)
+    variance = np.einsum("at,at->t", np.nan_to_num(state.cov_params) @ design, design) + of_effects
+    variance[(np.abs(design[np.isnan(state.bse)]) > _UNSEEN).any(axis=0)] = np.nan
     kind = fit.inference.kind
     # statsmodels takes df_resid here under every covariance that it has.
     own_df = kind is not None and (kind.from_likelihood or kind.few_clusters)
@@ -49,19 +52,57 @@ def prediction_results(state: FittedState, rows: RowsToPredict, mean: Floats, we
 
 
 def _design(state: FittedState, rows: RowsToPredict) -> Floats:
-    """x̃ as (coefficients, rows): how each prediction moves with each coefficient, once the effects have adjusted."""
+    """The interacted regressors, as (coefficients, rows)."""
     fit = state.fit
-    if rows.places is not None:
-        panel = state.panel.with_outcome(np.zeros(state.panel.n_rows))
-        solvers = panel.effects.path_solvers(panel, fit.labels, fit.n_groups)
     design = np.empty((len(fit.names), len(rows.labels)))
     for out, direction in zip(design, np.eye(len(fit.shown))[fit.shown], strict=True):
-        coefficients = replace(fit.coefficients.with_vector(direction), paths=None)
-        out[:] = coefficients.systematic(rows.values, rows.labels)
-        if rows.places is not None:
-            coefficients = with_paths(panel, fit.labels, coefficients, solvers)
-            out += effects_in(rows, panel.effects, residuals(panel, fit.labels, coefficients)[1], coefficients.paths)
+        out[:] = Coefficients.from_vector(direction, *fit.coefficients.slopes.shape).systematic(
+            rows.values, rows.labels
+        )
     return design
+
+
+def _regressor_effects(state: FittedState) -> RegressorEffects:
+    if state.regressor_effects is None:
+        raise DataError(
+            "The error in the effects is not known: this result was saved after remove_data() by gpanel 0.2.0 or "
+            "earlier. Pass effects=False, or fit the model again."
+        )
+    return state.regressor_effects
+
+
+def _effects_of_columns(
+    state: FittedState, known: RegressorEffects, panel: Panel | None
+) -> Iterator[tuple[Floats, Floats | None]]:
+    """The entity effects and the paths of each interacted regressor. Only the paths need a ``panel``."""
+    fit = state.fit
+    metadata = fit.metadata
+    effects = metadata.effects
+    n_slopes = metadata.n_slopes
+    for place in np.flatnonzero(fit.shown):
+        if place < fit.n_groups * n_slopes:
+            group, slope = divmod(place, n_slopes)
+            of_entities = (known.entities[slope].T * (fit.labels[metadata.owners] == group)).T
+        else:
+            of_entities = known.entities[place - (fit.n_groups - 1) * n_slopes]
+        if panel is None or known.paths is None:
+            yield of_entities, None
+        else:
+            shared = effects.time.predict(known.paths[place], panel.effect_cells, panel.units.spread(fit.labels))
+            yield of_entities - effects.entity.fit(panel, np.asarray(shared)), known.paths[place]
+
+
+def _leverage(state: FittedState, rows: RowsToPredict, known: RegressorEffects, panel: Panel | None) -> Floats:
+    """The variance of each row's effects, for errors of variance 1."""
+    assert rows.places is not None
+    fit = state.fit
+    effects = fit.metadata.effects
+    entity, period, cells = (each.clip(0) for each in rows.places)
+    on_levels = np.reshape([effects.entity.predict(level, entity, period) for level in known.levels], (-1, len(entity)))
+    if panel is None:
+        return np.asarray((on_levels**2).sum(axis=0))
+    offset = effects.time.path_of(rows.labels.clip(0)) * fit.metadata.n_cells
+    return EffectsLeverage(panel, fit.labels, fit.n_groups).of_new_rows(entity, cells + offset, on_levels)
 
 
 def _error_variance(state: FittedState, rows: RowsToPredict, weights: Any) -> Floats:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpanel._typing import Bools
 from gpanel.exceptions import OptionError, counted, listing
 from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.checks import weak_instruments_note
@@ -18,11 +19,12 @@ from gpanel.fitting.uncertainty import few_clusters_note
 from gpanel.grouping.criteria import Criterion
 from gpanel.report.frames import HEADINGS, coefficient_cell
 from gpanel.report.mixture_notes import mixture_notes, whitening_notes
-from gpanel.report.render import Table, number
+from gpanel.report.render import Table, number, percent
 from gpanel.report.tables import Report, Report2, SafeTable, facts_table
-from gpanel.tuning import FEW_CLUSTERS
+from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS
 
 _TITLE = "Grouped Panel Regression Results"
+_ONE_GROUP = "With n_groups=None, fit(method='mixture') can choose one group."
 _SLIM = ("Dep. Variable", "Method", "Covariance Type", "No. Observations", "R-squared", "Adj. R-squared")
 
 
@@ -65,13 +67,29 @@ def coefficient_frame(state: BaseState, alpha: float, names: list[str]) -> pd.Da
     return pd.DataFrame(columns, index=names)
 
 
+def _instrumented(fit: GroupedFit) -> bool:
+    """Whether an endogenous term stayed in the model."""
+    return bool(fit.kept[list(fit.metadata.endogenous)].any())
+
+
+def _within_rsquared(state: FittedState) -> dict[str, float]:
+    """Programs mean two things by the name, which agree only if entity effects are the only ones."""
+    effects = state.fit.metadata.effects
+    if effects.entity.count == 1 and not effects.time:
+        return {"Within R-squared": state.rsquared_within}
+    facts = {"Within R-squared (entity)": state.rsquared_within} if effects.entity else {}
+    if state.net_ss is not None:
+        facts["Within R-squared (all effects)"] = state.rsquared_within_all
+    return facts
+
+
 def _header(state: FittedState, options: SummaryOptions) -> SafeTable:
     fit = state.fit
     metadata = fit.metadata
     weights = filter(None, (metadata.weights, fit.options.weighting_type.label))
     left: list[tuple[str, Any]] = [
         ("Dep. Variable", options.yname or metadata.outcome),
-        ("Method", fit.options.estimator.label + fit.options.regression.label),
+        ("Method", fit.options.estimator.label + (fit.options.regression.label if _instrumented(fit) else "")),
         ("Groups", fit.n_groups),
         ("Effects", ", ".join(metadata.effects.labels) or "none"),
         ("Weights", " x ".join(weights) or "none"),
@@ -88,8 +106,7 @@ def _header(state: FittedState, options: SummaryOptions) -> SafeTable:
         ("R-squared", f"{state.rsquared:.4f}"),
         ("Adj. R-squared", f"{state.rsquared_adj:.4f}"),
     ]
-    if metadata.effects.entity:
-        right.append(("Within R-squared", f"{state.rsquared_within:.4f}"))
+    right += [(name, f"{value:.4f}") for name, value in _within_rsquared(state).items()]
     if fit.options.weighting_type.whitens:
         right.append(("AR(1) coefficient", f"{fit.rho:.3f}"))
     if options.slim:
@@ -148,6 +165,12 @@ def _instrument_notes(fit: GroupedFit) -> list[str]:
     table = fit.first_stage_table()
     if table is None:
         return []
+    if not _instrumented(fit):
+        dropped = listing(fit.metadata.regressors[place] for place in fit.metadata.endogenous)
+        return [
+            f"No endogenous term is left after dropping {dropped}. Nothing is instrumented, and the coefficients are "
+            "least squares at these groups."
+        ]
     statistics = "; ".join(
         f"{term}[g{group}] {classical:.1f} ({clustered:.1f})"
         for (group, term), classical, clustered in table.itertuples(name=None)
@@ -186,14 +209,55 @@ def _omission_notes(fit: GroupedFit) -> list[str]:
     return notes
 
 
+def _unplaced(fit: BaseFit) -> Bools:
+    """The units whose data fits all groups alike."""
+    if fit.informative is None or fit.n_groups == 1:
+        return np.zeros(len(fit.labels), dtype=bool)
+    return ~fit.informative
+
+
 def sizes_note(fit: BaseFit) -> str:
-    sizes = ", ".join(f"g{group} {size:,}" for group, size in fit.group_sizes().items())
-    return f"Units ({fit.units.name}) in each group: {sizes}."
+    unplaced = _unplaced(fit)
+    counts = np.bincount(fit.labels[~unplaced], minlength=fit.n_groups)
+    sizes = ", ".join(f"g{group} {size:,}" for group, size in zip(fit.groups, counts, strict=True))
+    apart = f"; and {unplaced.sum():,} that the data cannot place" if unplaced.any() else ""
+    return f"Units ({fit.units.name}) in each group: {sizes}{apart}."
+
+
+def _unplaced_notes(fit: BaseFit) -> list[str]:
+    units = fit.units[_unplaced(fit)]
+    if not len(units):
+        return []
+    estimator = fit.options.estimator
+    how = "is arbitrary" if estimator.finds_groups else "does not come from the data"
+    how = "goes by the groups' shares" if estimator.likelihood else how
+    return [
+        f"The data cannot place {counted(len(units), 'unit')}, which every group fits alike: {listing(units)}. "
+        f"membership and group_sizes list each with a group, but that group {how}."
+    ]
+
+
+def _noise_notes(state: FittedState) -> list[str]:
+    """A search finds groups in any data, and their t statistics take them as given."""
+    pvalue = state.equal_slopes_pvalue
+    if pvalue is None or pvalue <= NO_EVIDENCE_OF_GROUPS:
+        return []
+    if np.isnan(pvalue):
+        return [
+            "A search finds groups even in noise, so the differences between these do not show that groups exist. "
+            "homogeneity_test() cannot check that for this model and sample."
+        ]
+    remedy = "" if state.fit.mixture is not None and state.selection is not None else f" {_ONE_GROUP}"
+    return [
+        f"Caution: these groups may be noise. The data does not reject equal slopes in all units at the "
+        f"{percent(NO_EVIDENCE_OF_GROUPS)} level (p = {pvalue:.3f}). A search finds groups in any data, and their "
+        f"coefficients then look far apart and significant.{remedy}"
+    ]
 
 
 def _notes(state: FittedState) -> list[str]:
     fit = state.fit
-    notes = [sizes_note(fit), inference_note(state)]
+    notes = [*_noise_notes(state), sizes_note(fit), *_unplaced_notes(fit), inference_note(state)]
     inference = fit.inference
     if inference.kind is not None and not inference.kind.few_clusters and inference.group_clusters is not None:
         notes += filter(None, [few_clusters_note(inference.group_clusters, fit.groups, FEW_CLUSTERS)])

@@ -89,6 +89,11 @@ def facts_table(left: Sequence[tuple[str, Any]], right: Sequence[tuple[str, Any]
     return SafeTable(Table([[*one, *other] for one, other in zip(*sides, strict=True)], "lrlr"))
 
 
+def _coefficient_names(results: Any, given: Any) -> Any:
+    """statsmodels would take the model's regressors, but here each has a coefficient in every group."""
+    return list(results.params.index) if given is None and isinstance(results.params, pd.Series) else given
+
+
 class Report(Summary):
     """A title, tables and notes. It shows itself as text at the prompt and as HTML in Jupyter.
 
@@ -115,6 +120,13 @@ class Report(Summary):
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Append notes of your own."""
         self.notes += [etext] if isinstance(etext, str) else list(etext)
+
+    def add_table_params(
+        self, res: Any, yname: Any = None, xname: Any = None, alpha: float = 0.05, use_t: bool | None = None
+    ) -> None:
+        """Append the coefficients of any results. By default they say whether their tests use t."""
+        use_t = getattr(res, "use_t", True) if use_t is None else use_t
+        super().add_table_params(res, yname, _coefficient_names(res, xname), alpha, use_t)
 
     def as_text(self) -> str:
         """The summary as plain text."""

@@ -38,6 +38,8 @@ def _from_2(document: Document) -> None:
     model = document["model"]
     fit = document["fit"]
     fit["informative"] = None
+    document["statistics"] |= {"net_ss": None, "equal_slopes_pvalue": None}
+    document["prediction"] = None
     calls = (f"lag({model['outcome']})", f"lag({model['outcome']},")
     names = [name for name, _, _ in model["columns"]]
     fit["lagged_outcomes"] = [place for place, name in enumerate(names) if any(call in name for call in calls)]

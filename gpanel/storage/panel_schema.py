@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gpanel.estimation.estimators import EstimationOptions
@@ -21,6 +22,9 @@ from gpanel.intake.metadata import ModelMetadata, Recipe
 from gpanel.intake.sample import Sample
 from gpanel.intake.scope import Scope
 from gpanel.linear.coefficients import Coefficients
+from gpanel.linear.effect_shifts import EffectShifts
+from gpanel.linear.outline import Outline, Runs
+from gpanel.linear.regressor_effects import RegressorEffects
 from gpanel.linear.sums_of_squares import FitStatistics
 from gpanel.panel import Effects, Panel, Segments
 from gpanel.panel.effects import AbsorbedEffects, GroupTimeEffects, TimeEffects, TimePart
@@ -44,6 +48,10 @@ _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
 }
 _STATISTICS = ("ssr", "tss", "within_ss", "entity_effects", "has_level", "log_jacobian")
 _PANEL = ("values", "period", "weights", "rounding", "absorbed", "instruments")
+_SHIFTS = ("entities", "paths")
+_REGRESSOR_EFFECTS = ("entities", "paths", "levels")
+_BOUNDS = ("entity_bounds", "unit_bounds")
+_RUNS = ("values", "lengths")
 
 # What the file's words stand for. Other estimators are stored under their own names.
 _ENTITY_PARTS = {False: EntityPart(), True: EntityEffects()}
@@ -59,18 +67,29 @@ def write_panel_fit(state: FittedState) -> Entry:
     return {
         "model": _write_metadata(state.fit.metadata),
         "fit": _write_grouped_fit(state.fit),
-        "statistics": pick(state.statistics, _STATISTICS),
+        "statistics": {
+            **pick(state.statistics, _STATISTICS),
+            "net_ss": state.net_ss,
+            # JSON has no NaN, and an array has.
+            "equal_slopes_pvalue": None if state.equal_slopes_pvalue is None else np.array(state.equal_slopes_pvalue),
+        },
         "rows": state.data and _write_sample(state.sample),
+        "prediction": None if state.data else _write_prediction(state),
     }
 
 
 def read_panel_fit(document: Entry) -> FittedState:
     metadata = _read_metadata(document["model"])
+    statistics = document["statistics"]
+    pvalue = statistics["equal_slopes_pvalue"]
     state = FittedState(
         _read_grouped_fit(document["fit"], metadata),
         *read_inference(document),
         data=document["rows"] and ModelData(_read_sample(document["rows"], metadata)),
-        known_statistics=FitStatistics(**pick(document["statistics"], _STATISTICS)),
+        known_statistics=FitStatistics(**pick(statistics, _STATISTICS)),
+        known_net_ss=statistics["net_ss"],
+        equal_slopes_pvalue=None if pvalue is None else float(pvalue),
+        **_read_prediction(document["prediction"]),
     )
     validate(state)
     return state
@@ -216,6 +235,38 @@ def _read_sample(entry: Entry, metadata: ModelMetadata) -> Sample:
     )
     history = entry["lag_history"] and _read_history(entry["lag_history"])
     return Sample(panel, entry["positions"], read_index(entry["index"]), history)
+
+
+def _write_prediction(state: FittedState) -> Entry:
+    """What predictions need in place of the rows."""
+    outline = state.outline
+    return {
+        "shifts": pick(state.shifts, _SHIFTS),
+        "regressor_effects": pick(state.regressor_effects, _REGRESSOR_EFFECTS),
+        "outline": outline
+        and {
+            **pick(outline, _BOUNDS),
+            "cell_steps": pick(outline.cell_steps, _RUNS),
+            "weights": pick(outline.weights, _RUNS),
+        },
+    }
+
+
+def _read_prediction(entry: Entry | None) -> Entry:
+    """The arguments of :class:`FittedState` that stand for it."""
+    if entry is None:
+        return {}
+    shifts, effects, outline = entry["shifts"], entry["regressor_effects"], entry["outline"]
+    return {
+        "known_shifts": shifts and EffectShifts(**pick(shifts, _SHIFTS)),
+        "known_regressor_effects": effects and RegressorEffects(**pick(effects, _REGRESSOR_EFFECTS)),
+        "outline": outline
+        and Outline(
+            **pick(outline, _BOUNDS),
+            cell_steps=Runs(**pick(outline["cell_steps"], _RUNS)),
+            weights=outline["weights"] and Runs(**pick(outline["weights"], _RUNS)),
+        ),
+    }
 
 
 def _write_history(history: LagHistory) -> Entry:

@@ -11,8 +11,10 @@ from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.state import FittedState
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
-from gpanel.limits import MAX_COLUMNS, MAX_GROUPS
+from gpanel.limits import MAX_CELLS, MAX_COLUMNS, MAX_GROUPS
 from gpanel.linear.coefficients import Coefficients
+from gpanel.linear.effect_shifts import N_SHIFTS
+from gpanel.linear.outline import Outline, Runs
 from gpanel.panel.effects import AbsorbedEffects
 from gpanel.panel.entity_parts import EntitySeries
 
@@ -52,6 +54,8 @@ def validate(state: FittedState) -> None:
         check_array("entity_effects", state.statistics.entity_effects, "f", len(metadata.entities))
     if state.data is not None:
         _check_sample(state.sample, metadata)
+    else:
+        _check_prediction(state)
 
 
 def check_groups(state: BaseState) -> None:
@@ -146,15 +150,52 @@ def _check_sample(sample: Sample, metadata: ModelMetadata) -> None:
         check_array("absorbed", panel.absorbed, "i", len(metadata.absorbed), n_rows)
         _codes("absorbed", panel.absorbed.ravel(), None, panel.n_absorbed)
     _codes("positions", sample.positions, n_rows, len(sample.index))
-    for what, segments, labels in (
-        ("entity", panel.entities, metadata.entities),
-        ("unit", panel.units, metadata.units),
-    ):
-        bounds = segments.bounds
-        check_array(f"{what}_bounds", bounds, "i", len(labels) + 1)
-        _require(bounds[0] == 0 and bounds[-1] == n_rows and (bounds[1:] > bounds[:-1]).all(), f"{what}_bounds")
-    _require(np.isin(panel.units.bounds, panel.entities.bounds).all(), "unit_bounds")
+    _check_bounds(panel.entities.bounds, panel.units.bounds, metadata)
     if (history := sample.lag_history) is not None:
         _codes("lag_history", history.entity, len(sample.index), len(history.entities), least=-1)
         _codes("lag_history", history.period, len(sample.index), panel.n_periods, least=-1)
         _require(all(len(table) == len(sample.index) for table in history.values.values()), "lag_history")
+
+
+def _check_bounds(entity_bounds: Any, unit_bounds: Any, metadata: ModelMetadata) -> None:
+    for what, bounds, labels in (("entity", entity_bounds, metadata.entities), ("unit", unit_bounds, metadata.units)):
+        check_array(f"{what}_bounds", bounds, "i", len(labels) + 1)
+        rising = (bounds[1:] > bounds[:-1]).all()
+        _require(bounds[0] == 0 and bounds[-1] == metadata.n_rows and rising, f"{what}_bounds")
+    _require(np.isin(unit_bounds, entity_bounds).all(), "unit_bounds")
+
+
+def _check_prediction(state: FittedState) -> None:
+    fit = state.fit
+    metadata = fit.metadata
+    of_entities = state.statistics.entity_effects.shape
+    n_paths = metadata.effects.time.n_paths(fit.n_groups)
+    if (shifts := state.shifts) is not None:
+        check_array("shifts", shifts.entities, "f", N_SHIFTS, *of_entities)
+        check_array("shifts", shifts.paths, "f", N_SHIFTS, n_paths, metadata.n_cells)
+    if (known := state.regressor_effects) is not None:
+        what = "regressor_effects"
+        check_array(what, known.entities, "f", len(metadata.regressors), *of_entities)
+        check_array(what, known.paths, "f", len(fit.shown), n_paths, metadata.n_cells, optional=not n_paths)
+        check_array(what, known.levels, "f", metadata.effects.entity.count, *of_entities)
+        _require((state.outline is None) == (not n_paths), "outline")
+    if state.outline is not None:
+        _check_outline(state.outline, metadata)
+
+
+def _check_outline(outline: Outline, metadata: ModelMetadata) -> None:
+    _check_bounds(outline.entity_bounds, outline.unit_bounds, metadata)
+    _check_runs(outline.cell_steps, "i", metadata.n_rows * (1 + len(metadata.absorbed)))
+    if outline.weights is not None:
+        _check_runs(outline.weights, "f", metadata.n_rows)
+    # Cells rise or fall evenly along a run, so its ends bound them, and a small file need not be expanded.
+    steps = outline.cell_steps.values.astype(np.int64)
+    last = np.cumsum(steps * outline.cell_steps.lengths)
+    first = np.r_[0, last[:-1]] + steps
+    _codes("outline", np.r_[first, last], None, max(metadata.n_cells, len(metadata.calendar.labels)))
+
+
+def _check_runs(runs: Runs, kind: str, total: int) -> None:
+    check_array("outline", runs.values, kind, None)
+    _codes("outline", runs.lengths, len(runs.values), MAX_CELLS, least=1)
+    _require(runs.lengths.sum() == total <= MAX_CELLS, "outline")

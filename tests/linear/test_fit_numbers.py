@@ -4,11 +4,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 from linearmodels import PanelOLS
 from numpy.testing import assert_allclose
-from panels import dummies, explicit_design, explicit_ols, make_panel, model, truth
+from panels import dummies, explicit_design, explicit_ols, make_panel, model, reloaded, truth
 from scipy import stats
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
@@ -96,8 +97,32 @@ def test_within_rsquared_counts_what_time_effects_explain(effects, weights):
     assert fit(effects, weights).rsquared_within == pytest.approx(1 - full.ssr / levels.ssr, rel=1e-10)
 
 
+@each_weighting
+@pytest.mark.parametrize("effects", [*EFFECTS, ("entity", "group")], ids="+".join)
+def test_rsquared_within_all_effects(effects, weights):
+    full = explicit_ols(DATA, DATA["group"], weights, common=["w"], effects=effects).fit()
+    alone = explicit_ols(DATA, DATA["group"], weights, slopes=(), effects=effects).fit()
+    res = fit(effects, weights)
+    for each in (res, reloaded(res, remove_data=True)):
+        assert each.rsquared_within_all == pytest.approx(1 - full.ssr / alone.ssr, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("effects", "columns"),
+    [("+ EntityTrends", "C(id) + C(id):t"), ("| id + region:t", "C(id) + C(region):C(t)"), ("| region", "C(region)")],
+)
+def test_rsquared_within_trends_and_absorbed_effects(effects, columns):
+    res = model(DATA, f"y ~ x1 {effects}", 1).fit()
+    design = patsy.dmatrix(columns, DATA)
+    left = DATA["y"] - design @ np.linalg.lstsq(design, DATA["y"], rcond=1e-10)[0]
+    expected = 1 - res.ssr / (left @ left)
+    assert res.rsquared_within_all == pytest.approx(expected, rel=1e-10)
+    assert f"Within R-squared (all effects): {expected:.4f}" in " ".join(str(res.summary()).split())
+
+
 def test_within_rsquared_needs_entity_effects():
     assert np.isnan(fit(["time"]).rsquared_within)
+    assert np.isnan(fit([]).rsquared_within_all)
 
 
 def test_tables_by_group_hold_each_groups_own_numbers():

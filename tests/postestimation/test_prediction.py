@@ -1,10 +1,12 @@
 """Ordinary requests for predictions get an answer."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from panels import model, plain_panel, reloaded, two_slopes
+from panels import make_panel, model, plain_panel, reloaded, two_slopes
 from scipy import stats
 
 from gpanel import DataError, DataWarning
@@ -93,3 +95,29 @@ def test_the_degrees_of_freedom_of_prediction_intervals(options, df):
     frame = res.get_prediction().summary_frame()
     multiples = (frame["mean_ci_upper"] - frame["mean"]) / frame["mean_se"]
     assert_allclose(multiples, stats.t.isf(0.025, df or res.df_params.min()))
+
+
+@pytest.mark.parametrize(
+    ("effects", "weights", "options"),
+    [
+        ("", None, {}),
+        ("+ EntityEffects", "weight", {}),
+        ("+ TimeEffects", None, {"cov_type": "CR2"}),
+        ("+ EntityEffects + TimeEffects", "weight", {"weighting": "gls"}),
+        ("+ EntityEffects + TimeEffects", None, {"method": "mixture"}),
+        ("+ EntityEffects + GroupTimeEffects", None, {}),
+        ("+ EntityEffects + CommonFactors", None, {}),
+        ("+ EntityTrends", "weight", {}),
+        ("+ [w ~ z] | id + region:t", None, {}),
+    ],
+)
+def test_prediction_intervals_do_not_need_the_rows(effects, weights, options):
+    data = make_panel(2, n_units=36, n_periods=20, drop=0.1, nested=True).assign(z=lambda d: d["w"] + d["weight"])
+    res = model(data, f"y ~ x1 {effects}", 2, unit="unit", common="x2", weights=weights).fit(**options)
+    new = data.iloc[::7].assign(x1=1.5)
+    expected = res.get_prediction(new).summary_frame()
+    assert expected.notna().all(axis=None)
+    small = reloaded(res, remove_data=True)
+    res.remove_data()
+    for each in (res, small, pickle.loads(pickle.dumps(small))):
+        assert_allclose(each.get_prediction(new).summary_frame(), expected, rtol=1e-9)

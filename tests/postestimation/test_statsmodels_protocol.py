@@ -2,6 +2,7 @@
 
 import io
 import re
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -267,3 +268,54 @@ def test_every_name_of_regression_results_works_or_is_explained():
     explained = page[page.index("## Names without a counterpart") :]
     for name in dir(theirs):
         assert name.startswith("_") or hasattr(ours, name) or f"`{name}`" in explained, name
+
+
+@pytest.mark.parametrize("name", ["AIC", "Bic", "AICc", "HQIC"])
+def test_criteria_in_any_case(name):
+    ours, theirs = pair("nonrobust")
+    assert ours.info_criteria(name) == pytest.approx(theirs.info_criteria(name))
+
+
+def test_covariances_in_any_case():
+    ours, theirs = pair("nonrobust")
+    assert_allclose(ours.get_robustcov_results("hc3").bse, theirs.get_robustcov_results("hc3").bse)
+
+
+def eigenvalues_below(gram, bound):
+    """By Sylvester's law, the negative pivots of the shifted matrix, in exact arithmetic."""
+    left = gram - np.eye(len(gram), dtype=object) * Fraction(bound)
+    for k in range(len(gram)):
+        left[k + 1 :] -= np.outer(left[k + 1 :, k] / left[k, k], left[k])
+    return (np.diag(left) < 0).sum()
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1e-9, 0), (1e9, 5e9), (1e14, 0), (1, 1e6)])
+def test_eigenvalues_of_regressors_of_unlike_sizes(scale, shift):
+    data = DATA.assign(x2=DATA["x2"] * scale + shift, one=1.0)
+    res = model(data, "y ~ x1 + x2", common="w").fit(membership=truth(data))
+    design = np.vectorize(Fraction)(explicit_design(data, data["group"], ("one", "x1", "x2"), ["w"]))
+    gram = design.T @ design
+    assert len(res.eigenvals) == 10
+    for below, value in enumerate(res.eigenvals[::-1]):
+        assert eigenvalues_below(gram, value * (1 - 1e-7)) <= below < eigenvalues_below(gram, value * (1 + 1e-7))
+    assert res.condition_number == pytest.approx(np.sqrt(res.eigenvals[0] / res.eigenvals[-1]))
+
+
+@pytest.mark.parametrize("name", ["clustered", "cluster", "robust"])
+def test_the_mixture_refuses_another_covariance_by_name(name):
+    ours = model(DATA)
+    res = ours.fit(method="mixture")
+    assert res.cov_type == ours.select_n_groups([3], method="mixture").best.cov_type == "mixture"
+    for call in (
+        lambda: ours.fit(method="mixture", cov_type=name),
+        lambda: ours.select_n_groups(method="mixture", cov_type=name),
+        lambda: res.get_robustcov_results(name),
+    ):
+        with pytest.raises(OptionError, match=rf"cov_type='{name}' does not go.*membership=res.membership"):
+            call()
+
+
+def test_with_instruments_the_mixtures_errors_are_clustered_as_asked():
+    data = DATA.assign(z=DATA["x1"] + np.random.default_rng(0).normal(size=len(DATA)))
+    res = model(data, "y ~ x2 + [x1 ~ z] + EntityEffects").fit(method="mixture", cov_type="clustered")
+    assert "Standard errors are clustered by id" in " ".join(res.summary().notes)

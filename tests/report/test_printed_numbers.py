@@ -76,6 +76,7 @@ def test_head_of_the_fit_summary(method):
     res = ours.fit(membership=truth(data, "unit"))
     full = explicit_ols(kept, kept["group"], "weight", effects=["entity", "time"]).fit()
     levels = explicit_ols(kept, kept["group"], "weight", slopes=(), effects=["entity"]).fit()
+    effects = explicit_ols(kept, kept["group"], "weight", slopes=(), effects=["entity", "time"]).fit()
     report = getattr(res, method)()
     entities = data["id"].nunique()
     expected = {
@@ -93,7 +94,8 @@ def test_head_of_the_fit_summary(method):
         "SSR": full.ssr,
         "R-squared": full.rsquared,
         "Adj. R-squared": full.rsquared_adj,
-        "Within R-squared": 1 - full.ssr / levels.ssr,
+        "Within R-squared (entity)": 1 - full.ssr / levels.ssr,
+        "Within R-squared (all effects)": 1 - full.ssr / effects.ssr,
     }
     assert_prints_facts(report, expected)
     text = " ".join(report.as_text().split())

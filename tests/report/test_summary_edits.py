@@ -56,6 +56,38 @@ def test_statsmodels_own_additions(res):
     assert f"\ntrend {other.params[0]:.4f}" in "\n".join(" ".join(line.split()) for line in str(summary).splitlines())
 
 
+@pytest.mark.parametrize(("use_t", "letter"), [(True, "t"), (False, "z")])
+def test_adding_the_coefficients_of_a_grouped_fit(res, use_t, letter):
+    other = res.get_robustcov_results("HC1", use_t=use_t)
+    summary = res.summary()
+    summary.add_table_params(other, alpha=0.1)
+    head, *rows = summary.tables[-1].data
+    assert head[3:6] == [letter, f"P>|{letter}|", "[0.05"]
+    assert [row[0] for row in rows] == list(other.params.index)
+    printed = np.array([row[1:] for row in rows], dtype=float)[:, [0, 1, 4]]
+    np.testing.assert_allclose(printed, np.c_[other.params, other.bse, other.conf_int(0.1)[0]], atol=5.1e-4)
+    assert all(text.count("x2[g3]") == 2 for text in outputs(summary))
+
+
+def test_adding_a_grouped_fit_to_a_second_summary(res):
+    summary = res.summary2()
+    summary.add_base(res)
+    assert str(summary).count("x2[g3]") == 2
+
+
+@pytest.mark.parametrize("method", ["summary", "summary2"])
+def test_arguments_in_statsmodels_order(res, method):
+    summary = getattr(res, method)
+    names = ["A", "B", "C"]
+    assert str(summary("Output")) == str(summary(yname="Output")) != str(summary())
+    assert str(summary("Output", alpha=0.1)) == str(summary(0.1, yname="Output"))
+    assert str(summary(None, names)) == str(summary(xname=names))
+    assert str(summary("Output", names, "Mine", 0.1)) == str(summary(0.1, yname="Output", xname=names, title="Mine"))
+    assert "[0.05" in str(summary(0.1))
+    with pytest.raises(TypeError, match="yname"):
+        summary("Output", yname="Other")
+
+
 def test_tables_and_notes_of_a_second_summary(res):
     summary = res.summary2()
     summary.add_dict({"Sample": "Counties", "Share": 0.123456})

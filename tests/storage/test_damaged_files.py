@@ -14,8 +14,8 @@ from gpanel import FileFormatError, FormulaError
 DATA = plain_panel()
 
 
-def members_of(res):
-    res.save(file := io.BytesIO())
+def members_of(res, **options):
+    res.save(file := io.BytesIO(), **options)
     with zipfile.ZipFile(file) as archive:
         return {name: archive.read(name) for name in archive.namelist()}
 
@@ -32,10 +32,11 @@ def as_bytes(array):
     return member.getvalue()
 
 
-@pytest.fixture(scope="module")
-def members():
+@pytest.fixture(scope="module", params=[False, True], ids=["with rows", "without"])
+def members(request):
     ours = model(DATA, "y ~ x + lag(a) + EntityEffects + TimeEffects", 2, common="b", weights=DATA["t"])
-    return members_of(ours.fit(method="classo", penalty=0.5, weighting="inverse-variance", cov_type="CR2"))
+    res = ours.fit(method="classo", penalty=0.5, weighting="inverse-variance", cov_type="CR2")
+    return members_of(res, remove_data=request.param)
 
 
 def test_an_array_that_declares_more_than_it_holds(members):

@@ -99,7 +99,7 @@ def test_a_function_that_shadows_a_built_in_one_is_asked_for_too():
 
 
 def test_remove_data_removes_the_rows():
-    data = make_panel(1, n_periods=3000)
+    data = make_panel(1, n_units=240, n_periods=240)
     ours = model(data, RICH, common="bs(w, df=4) + outside", eval_env={"outside": data["weight"]})
     res = ours.fit(weighting="inverse-variance")
     cs, text, new = res.membership_cs(), str(res.summary()), data.iloc[:9].assign(outside=data["weight"])
