@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
@@ -14,13 +15,18 @@ from gpanel.fitting.checks import check_model
 from gpanel.fitting.fit_options import group_count
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
-from gpanel.intake.absorbing import split_absorbed
+from gpanel.intake.absorbing import absorbed_terms
 from gpanel.intake.arrays import from_arrays
-from gpanel.intake.frames import InputTable, take_subset
+from gpanel.intake.bar import refuse_stray_bars, split_at_bar
+from gpanel.intake.expressions import Evaluator, has_lags
+from gpanel.intake.frames import InputTable
+from gpanel.intake.keys import key_columns, read_keys
+from gpanel.intake.lags import Lags
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.parsing import parse_formula
 from gpanel.intake.sample import ModelArguments, build_sample
-from gpanel.intake.scope import caller_namespace
+from gpanel.intake.scope import Scope, caller_namespace
+from gpanel.intake.subset import Subset, WholeTime
 from gpanel.options import choice, flag, strict_keywords
 from gpanel.panel import Effects
 
@@ -112,7 +118,8 @@ class PanelModel(Generic[Results]):
             Categorical effects that all groups share, such as ``"industry + region:year"``. Columns after a ``|`` in
             the formula mean the same.
         subset : boolean mask or index labels, optional
-            Use only ``data.loc[subset]``, as statsmodels does. Lags do not reach the other rows.
+            Use only ``data.loc[subset]``, as statsmodels does. Lags do not reach the other rows, and a period that
+            is removed between two others stays on the calendar as a gap.
         weights : str, optional
             Observation weights, proportional to the inverse of the error variance.
         missing : {"drop", "raise"}
@@ -138,16 +145,39 @@ class PanelModel(Generic[Results]):
         ['lmw', 'lpop', 'lemp_total']
         """
         source = InputTable(data)
+        whole_time = None
         if subset is not None:
-            source, (entity, time, unit, weights) = take_subset(source, subset, (entity, time, unit, weights))
-        regression, absorbed = split_absorbed(formula, absorb, source)
-        terms = parse_formula(regression, common)
+            chosen = Subset.read(source, subset)
+            whole_time = WholeTime(key_columns(source, entity, time)[1], chosen.keep)
+            source = chosen.table()
+            entity, time, unit, weights = chosen.arguments((entity, time, unit, weights))
         namespace = caller_namespace(eval_env)
+        # What a '|' means depends on the values beside it. Nothing that this evaluator learns is kept.
+        lags = Lags(lambda: read_keys(source, entity, time, unit, whole_time))
+        trial = Evaluator(source, lags, namespace, Scope(), {}, np.ones(len(source), dtype=bool))
+        regression, after_bar = split_at_bar(formula, trial)
+        absorbed = absorbed_terms(after_bar, absorb)
+        terms = parse_formula(regression, common)
+        refuse_stray_bars(terms.factors, trial)
+        if whole_time is not None:
+            lagged = any(has_lags(code, namespace) for code in (terms.outcome, *terms.factors))
+            whole_time = replace(whole_time, has_lags=lagged)
         model = cls.__new__(cls)
         model._read(
             source,
             ModelArguments(
-                terms, formula, namespace, entity, time, unit, weights, missing, drop_singletons, {}, absorbed
+                terms,
+                formula,
+                namespace,
+                entity,
+                time,
+                unit,
+                weights,
+                missing,
+                drop_singletons,
+                {},
+                absorbed,
+                whole_time,
             ),
             n_groups,
         )

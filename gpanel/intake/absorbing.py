@@ -25,26 +25,18 @@ _COLUMN = re.compile(r"""(\w+)|C\(\s*(\w+)\s*\)|Q\(\s*"([^"]*)"\s*\)|Q\(\s*'([^'
 _KEYWORDS = {"EntityEffects", "TimeEffects", "GroupTimeEffects", "EntityTrends", "CommonFactors"}
 
 
-def split_absorbed(formula: Any, absorb: Any, source: InputTable) -> tuple[Any, tuple[AbsorbedTerm, ...]]:
-    """The formula without its part after ``|``, and the terms of that part and of ``absorb``."""
+def absorbed_terms(after_bar: str | None, absorb: Any) -> tuple[AbsorbedTerm, ...]:
+    """The terms of the formula's part after ``|``, and those of ``absorb``."""
     if isinstance(absorb, list | tuple) and all(isinstance(item, str) for item in absorb):
         absorb = " + ".join(absorb)
     if absorb is not None and not isinstance(absorb, str):
         raise FormulaError(f"absorb= takes columns such as 'industry + region:year', not {type(absorb).__name__}.")
-    texts = [absorb] if absorb and absorb.strip() else []
-    if isinstance(formula, str):
-        *before, after = _split(formula, "|")
-        model = "|".join(before)
-        if "~" in model and len(_split(after, "~")) > 1 and _split(after, "~")[0].rstrip()[-1:] not in "+:*":
-            raise FormulaError("Instruments stand in a bracket before the '|', as in 'y ~ w + [x ~ z] | firm'.")
-        if "~" in model and not _is_logical_or(_split(model, "~+:*")[-1], _split(after, "+:*")[0], source):
-            formula = model.rstrip()
-            texts.insert(0, after)
-    terms = {frozenset(term): term for text in texts for term in _terms(text)}
-    return formula, tuple(terms.values())
+    texts = [] if after_bar is None else [after_bar]
+    texts += [absorb] if absorb and absorb.strip() else []
+    return tuple({frozenset(term): term for text in texts for term in _terms(text)}.values())
 
 
-def _split(text: str, marks: str) -> list[str]:
+def split_outside_brackets(text: str, marks: str) -> list[str]:
     """Split at those marks that stand outside brackets and quotes."""
     pieces = [""]
     depth = 0
@@ -57,38 +49,28 @@ def _split(text: str, marks: str) -> list[str]:
     return pieces
 
 
-def _column_name(text: str) -> str | None:
-    found = _COLUMN.fullmatch(text.strip())
-    return found and found[found.lastindex or 0]
-
-
-def _is_logical_or(left: str, right: str, source: InputTable) -> bool:
-    """Between true-or-false values, ``a | b`` is Python's "or", as it is to patsy."""
-
-    def holds_booleans(text: str) -> bool | None:
-        """None if the text is no column."""
-        name = _column_name(text)
-        if name not in source:
+def column_names(term: str) -> AbsorbedTerm | None:
+    """The columns of one absorbed term, or None if the text is no such term."""
+    names = []
+    for piece in split_outside_brackets(term, ":^"):
+        found = _COLUMN.fullmatch(piece.strip())
+        if found is None or found[found.lastindex or 0] in _KEYWORDS:
             return None
-        return not text.strip().startswith("C(") and pd.api.types.infer_dtype(source.column(name)) == "boolean"
-
-    sides = [holds_booleans(left), holds_booleans(right)]
-    if False in sides or left.strip() in _KEYWORDS:
-        return False
-    return True in sides or _column_name(right) is None
+        names.append(found[found.lastindex or 0])
+    return tuple(dict.fromkeys(names))
 
 
 def _terms(text: str) -> list[AbsorbedTerm]:
     terms = []
-    for term in _split(text, "+"):
-        names = [_column_name(piece) for piece in _split(term, ":^")]
-        if None in names or set(names) & _KEYWORDS:
+    for term in split_outside_brackets(text, "+"):
+        names = column_names(term)
+        if names is None:
             raise FormulaError(
                 f"Cannot absorb {show(term.strip())}. Absorbed effects are columns, joined by ':' for their "
                 "combinations, as in 'county + region:year'. Make any other grouping a column first. Keywords such as "
-                "EntityTrends and TimeEffects stand before the '|'."
+                "EntityTrends and TimeEffects stand before the '|'. For Python's \"or\", write I(a | b)."
             )
-        terms.append(tuple(dict.fromkeys(map(str, names))))
+        terms.append(names)
     return terms
 
 

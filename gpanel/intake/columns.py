@@ -31,15 +31,44 @@ def holds_booleans(series: pd.Series) -> bool:
     return bool(series.dtype.kind == "b")
 
 
+def quiet(values: Any) -> Any:
+    """Floats with NumPy's own NaN for every other; anything else as it is.
+
+    R's NA is a signalling NaN. Any arithmetic on one, even a change of precision, is reported as an invalid operation.
+    """
+    if isinstance(values, pd.DataFrame):
+        frame = values.copy(deep=False)
+        for place, (_, column) in enumerate(values.items()):
+            if (quieted := quiet(column)) is not column:
+                frame.isetitem(place, quieted.to_numpy())
+        return frame
+    if isinstance(values, float | np.floating):
+        return type(values)("nan") if np.isnan(values) else values
+    if isinstance(values, list):
+        return [quiet(each) for each in values] if any(isinstance(v, float) and v != v for v in values) else values
+    dtype = getattr(values, "dtype", None)
+    if not isinstance(values, pd.Series | np.ndarray) or not isinstance(dtype, np.dtype) or dtype.kind != "f":
+        return values
+    missing = np.isnan(np.asarray(values))
+    if not missing.any():
+        return values
+    values = values.copy()
+    values[missing] = np.nan
+    return values
+
+
 def as_floats(series: pd.Series) -> Floats | None:
     """The values as float64 with NaN for missing ones, or None if they are not all numbers or booleans."""
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
         return None
     if kind in "biuf":
-        if isinstance(series.dtype, np.dtype):
-            return np.asarray(series.to_numpy(dtype=np.float64))
-        return np.asarray(series.astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan))
+        with np.errstate(invalid="ignore"):  # widening a signalling NaN
+            if isinstance(series.dtype, np.dtype):
+                numbers = series.to_numpy(dtype=np.float64)
+            else:
+                numbers = series.astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan)
+        return np.asarray(quiet(numbers))
     if kind != "O":
         return None
     values = series.to_numpy(dtype=object)

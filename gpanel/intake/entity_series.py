@@ -13,19 +13,26 @@ from gpanel.exceptions import DataError, counted
 from gpanel.intake.calendar import Calendar
 from gpanel.intake.lagged_outcome import lagged_outcomes
 from gpanel.intake.parsing import FACTORS, TRENDS
+from gpanel.intake.precision import is_single
 from gpanel.panel.entity_parts import EntitySeries
 
 _ROUNDING = 1e-10  # of a column's size: a mean that moves less than this, beyond the earlier series, is left out
+_SINGLE_ROUNDING = 3e-5  # of a column's size: what single precision leaves of a mean some 1,000 times that size
+_STILL = 0.01  # of a mean's sampling error: a mean that moves less than this has been made constant
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The complete rows, sorted by entity and period. ``values`` holds the regressors and then the outcome."""
+    """The complete rows, sorted by entity and period. ``values`` holds the regressors and then the outcome.
+
+    ``rounding`` is the mean square of each one's rounding error, if any came in single precision.
+    """
 
     values: Floats
     names: Sequence[str]
     entity: Ints
     period: Ints
+    rounding: Floats | None = None
 
     @property
     def dynamic(self) -> bool:
@@ -37,6 +44,7 @@ class _Series(NamedTuple):
     name: str
     values: Floats
     size: float  # of the numbers that it was computed from
+    rounding: float = 0.0  # a bound on the typical error that single precision has left in it
 
 
 def entity_series(requested: Sequence[str], rows: Rows, calendar: Calendar) -> EntitySeries:
@@ -84,25 +92,44 @@ def _means(rows: Rows, n_periods: int, n_lags: int) -> list[_Series]:
     for place in range(-1, len(rows.names) - 1):  # the outcome first
         column = rows.values[place]
         mean = np.bincount(rows.period, column, n_periods) / np.where(counts > 0, counts, np.nan)
-        current.append(_Series(f"mean({rows.names[place]})", mean, float(np.sqrt(np.mean(column**2)))))
+        size = float(np.sqrt(np.mean(column**2)))
+        # Rounding is at most half a last digit. It need not average out, since a period's rows may share it.
+        rounding = 0.0 if rows.rounding is None else float(np.sqrt(rows.rounding[place])) / 2
+        if rows.rounding is not None and (rounding or is_single(column)) and _is_still(mean, column, size, rows):
+            mean = 0 * mean
+        current.append(_Series(f"mean({rows.names[place]})", mean, size, rounding))
     lagged = [
-        _Series(f"lag({name}, {lag})", np.concatenate([np.full(lag, np.nan), mean])[:n_periods], size)
+        each._replace(name=f"lag({each.name}, {lag})", values=np.append(np.full(lag, np.nan), each.values)[:n_periods])
         for lag in range(1, n_lags + 1)
-        for name, mean, size in current
+        for each in current
     ]
     return current + lagged
+
+
+def _is_still(mean: Floats, column: Floats, size: float, rows: Rows) -> bool:
+    """Whether the period means were taken out in single precision.
+
+    What is left of them is the rounding of the numbers before, which may have been far larger than the column's own.
+    """
+    changes = np.diff(column - mean[rows.period])[np.diff(rows.entity) == 0]
+    n_entities = len(column) / np.count_nonzero(~np.isnan(mean))
+    sampling_error = np.sqrt(changes @ changes / max(2 * len(changes), 1) / n_entities)
+    return bool(np.nanstd(mean) <= min(_SINGLE_ROUNDING * size, _STILL * sampling_error))
 
 
 def _independent(found: list[_Series], row_periods: Ints) -> list[_Series]:
     periods = np.unique(row_periods)
     basis = np.empty((0, len(periods)))
+    errors = np.empty((0, len(found)))  # how much of each series' rounding is in each vector of the basis
     kept = []
-    for each in found:
+    for place, each in enumerate(found):
         left = each.values[periods]
+        error = each.rounding * (np.arange(len(found)) == place) - basis @ left @ errors
         for _ in range(2):  # the second round removes the rounding error of the first
             left = left - basis @ left @ basis
         length = np.linalg.norm(left)
-        if length > _ROUNDING * each.size * np.sqrt(len(periods)):
+        if length > max(_ROUNDING * each.size, float(np.linalg.norm(error))) * np.sqrt(len(periods)):
             basis = np.vstack([basis, left / length])
+            errors = np.vstack([errors, error / length])
             kept.append(each)
     return kept

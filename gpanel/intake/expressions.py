@@ -22,7 +22,7 @@ import patsy.builtins
 
 from gpanel._typing import Bools
 from gpanel.exceptions import DataError, FormulaError, GPanelError, show
-from gpanel.intake.columns import as_floats, holds_booleans, refuse_numeric_text
+from gpanel.intake.columns import as_floats, holds_booleans, quiet, refuse_numeric_text
 from gpanel.intake.comparisons import Comparisons, differ
 from gpanel.intake.factors import Categories, Factor, Reading, to_factor
 from gpanel.intake.frames import InputTable, align
@@ -60,6 +60,12 @@ def attributes(code: str) -> set[str]:
     return {node.attr for node in ast.walk(parse(code)) if isinstance(node, ast.Attribute)}
 
 
+def has_lags(code: str, namespace: Mapping[str, Any]) -> bool:
+    """Whether a factor calls gpanel's ``lag`` or ``diff``."""
+    called = {getattr(node.func, "id", "") for node in ast.walk(parse(code)) if isinstance(node, ast.Call)}
+    return any(not callable(namespace.get(name)) for name in called & {"lag", "diff"})
+
+
 class Evaluator:
     """Evaluates factors on all rows of the input, in their order.
 
@@ -72,6 +78,8 @@ class Evaluator:
         The factors that made NaN out of numbers.
     columns_read
         The columns that each factor was computed from.
+    dates_read
+        Those columns and the caller's own series, each with the number of periods that the factor looks back on it.
     """
 
     def __init__(
@@ -91,6 +99,7 @@ class Evaluator:
         self.learn_from = learn_from
         self.undefined: list[str] = []
         self.columns_read: dict[str, dict[Any, pd.Series]] = {}
+        self.dates_read: dict[str, set[tuple[str, int]]] = {}
         self.beyond_knots: dict[str, int] = {}
 
     def evaluate(self, code: str, reading: Reading = "as it is") -> Factor:
@@ -101,6 +110,7 @@ class Evaluator:
             refuse_caret(code, tree)
         run, value = self._first_evaluation(code, reading)
         self.columns_read[code] = run.columns
+        self.dates_read[code] = run.dates
         if run.made_nan:
             self.undefined.append(code)
         if run.transforms.n_beyond_knots:
@@ -110,6 +120,23 @@ class Evaluator:
             other = _Evaluation(self, code, reading, run.integers_as_floats, None, assumed).value()
             factor = replace(factor, missing=factor.missing | differ(_bare(value), _bare(other), run.comparisons.rows))
         return factor
+
+    def value(self, code: str) -> Any:
+        """What an expression gives, before it is read as numbers or categories."""
+        return self._first_evaluation(code, "as it is")[1]
+
+    def on_columns(self, values: Mapping[Any, Any]) -> Evaluator:
+        """An evaluator that keeps what this one has learnt, for the table with other values in some columns."""
+        lags = Lags(lambda: self.lags.keys)
+        return Evaluator(self.source.with_columns(values), lags, self.namespace, self.scope, self.states, None)
+
+    def evaluate_like(self, code: str, original: Factor) -> Factor:
+        """The factor, or else ``original`` if these values give none of its shape."""
+        try:
+            factor = self.evaluate(code)
+        except ValueError:
+            return original  # it takes only exact values, as a look-up does
+        return factor if factor.values.shape == original.values.shape else original
 
     def _first_evaluation(self, code: str, reading: Reading) -> tuple[_Evaluation, Any]:
         run = _Evaluation(self, code, reading, self.scope.integers_as_floats, self.learn_from, {})
@@ -135,7 +162,7 @@ class Evaluator:
         if name in self.namespace:
             if self.learn_from is not None:
                 self.scope.record(name, self.namespace[name], len(self.source))
-            return self.namespace[name]
+            return quiet(self.namespace[name])
         if name in self.scope.external:
             raise FormulaError(
                 f"The formula uses your own {show(name)}, which this result does not hold. Pass it again: "
@@ -154,6 +181,10 @@ class Evaluator:
 
 def _bare(value: Any) -> Any:
     return value.data if isinstance(value, Categories) else value
+
+
+def _delayed(node: ast.expr) -> ast.Lambda:
+    return ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
 
 
 class _Evaluation(ast.NodeTransformer):
@@ -175,6 +206,8 @@ class _Evaluation(ast.NodeTransformer):
         self.comparisons = Comparisons(len(self.source), assumed)
         self.transforms = Transforms(self.source.index, evaluator.states, evaluator.scope.objects, learn_from)
         self.columns: dict[Any, pd.Series] = {}
+        self.dates: set[tuple[str, int]] = set()
+        self._steps_back = {0}
         self.made_nan = False
         self._tree = parse(code)
         self._names: dict[str, Any] = {}
@@ -223,6 +256,18 @@ class _Evaluation(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return node if node.id in self._own_names else self._call(partial(self._lookup, node.id))
 
+    def visit_Attribute(self, node: ast.Attribute | ast.Subscript) -> ast.AST:
+        """A column of the caller's own table or matrix, as in ``df.x`` or ``df["x"]``, is a variable too."""
+        owner = getattr(node.value, "id", None)
+        part = node.attr if isinstance(node, ast.Attribute) else ast.unparse(node.slice).strip("'")
+        self.generic_visit(node)
+        if owner is None or getattr(self.evaluator.namespace.get(owner), "ndim", 0) != 2:
+            return node
+        return self._call(partial(self._noted, f"{owner}.{part}"), node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        return self.visit_Attribute(node)
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
         function = _ARITHMETIC.get(type(node.op))
@@ -242,9 +287,10 @@ class _Evaluation(ast.NodeTransformer):
         arguments = [self.visit(argument) for argument in node.args]
         keywords = [self.visit(keyword) for keyword in node.keywords]
         if special is not None:
-            if arguments and isinstance(special, partial) and special.func in (self._lag, self._diff):
+            if isinstance(special, partial) and special.func in (self._lag, self._diff):
                 # Delayed, since new data may lack the columns whose earlier values the fit remembers.
-                arguments[0] = ast.Lambda(ast.arguments([], [], None, [], [], None, []), arguments[0])
+                arguments[:1] = map(_delayed, arguments[:1])
+                keywords = [ast.keyword("x", _delayed(each.value)) if each.arg == "x" else each for each in keywords]
             return self._call(special, *arguments, keywords=keywords)
         if isinstance(function, ast.Name) and function.id not in self._own_names:
             # Only a variable can be called, even if a column has the same name.
@@ -286,7 +332,8 @@ class _Evaluation(ast.NodeTransformer):
     def _lookup(self, name: Any, copy: bool = True) -> Any:
         """A column in 64 bits, or else a variable. An expression gets a copy, which it cannot spoil for the caller."""
         if not self.evaluator.is_column(name):
-            return self.evaluator.variable(name, self.code)
+            return self._noted(name, self.evaluator.variable(name, self.code))
+        self.dates |= {(name, steps) for steps in self._steps_back}
         column = self.columns[name] = self.source.column(name)
         if column.dtype.kind in "iu" and not self.integers_as_floats:
             column = widened(column)
@@ -294,27 +341,39 @@ class _Evaluation(ast.NodeTransformer):
             column = pd.Series(values, index=column.index, name=name, copy=False)
         return column.copy() if copy else column
 
+    def _noted(self, name: str, value: Any) -> Any:
+        """The caller's value, which counts as a variable if it has an entry for each row."""
+        if getattr(value, "shape", None) == (len(self.source),):
+            self.dates |= {(name, steps) for steps in self._steps_back}
+        return value
+
     def _arithmetic(self, function: Callable[[Any, Any], Any], *operands: Any) -> Any:
         if self._counts_booleans:
             operands = tuple(map(_boolean_as_number, operands))
         return without_overflow(function, *operands)
 
+    def _argument(self, x: Any, *steps: int) -> Any:
+        """The value of a delayed argument, whose variables count as read so many periods further back."""
+        outer = self._steps_back
+        self._steps_back = {before + step for before in outer for step in steps}
+        try:
+            return x() if callable(x) else x
+        finally:
+            self._steps_back = outer
+
     def _lag(self, site: str, x: Any, k: Any = 1) -> Any:
-        if isinstance(k, bool) or not isinstance(k, Integral):
-            raise FormulaError(
-                f"lag(x, k) needs one whole number of periods, not {show(k)}. For several, write lag(x, 1) + lag(x, 2)."
-            )
+        k = _whole_periods(k)
         lags = self.evaluator.lags
         try:
-            value = x() if callable(x) else x
+            value = self._argument(x, k)
         except UnknownColumnError:
             if not lags.remembers(site):
                 raise
             value = None
         table = None if value is None else pd.DataFrame(align(_bare(value), self.source.index, "lag()'s argument"))
         undefined = self.comparisons.rows
-        shifted = lags.shift(site, table, int(k), undefined).set_axis(self.source.index)
-        self.comparisons.rows = undefined | np.append(undefined, False)[lags.earlier(int(k))]
+        shifted = lags.shift(site, table, k, undefined).set_axis(self.source.index)
+        self.comparisons.rows = undefined | np.append(undefined, False)[lags.earlier(k)]
         data = shifted.iloc[:, 0] if shifted.shape[1] == 1 else shifted
         if data.ndim == 1 and self.integers_as_floats and data.dtype.kind in "iu":
             data = data.astype(float)
@@ -322,8 +381,16 @@ class _Evaluation(ast.NodeTransformer):
 
     def _diff(self, site: str, x: Any, k: Any = 1) -> Any:
         """x less ``lag(x, k)``."""
-        now = align(x() if callable(x) else x, self.source.index, "diff()'s argument")
+        now = align(self._argument(x, 0, _whole_periods(k)), self.source.index, "diff()'s argument")
         return _boolean_as_number(now) - _boolean_as_number(self._lag(site, now, k))
+
+
+def _whole_periods(k: Any) -> int:
+    if isinstance(k, bool) or not isinstance(k, Integral):
+        raise FormulaError(
+            f"lag(x, k) needs one whole number of periods, not {show(k)}. For several, write lag(x, 1) + lag(x, 2)."
+        )
+    return int(k)
 
 
 def _boolean_as_number(value: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,7 @@ class InputTable:
                 )
         return _plain_categorical(found[0])
 
-    def with_columns(self, values: Mapping[Any, np.ndarray]) -> InputTable:
+    def with_columns(self, values: Mapping[Any, Any]) -> InputTable:
         """The same table with other values in some columns."""
         table = copy.copy(self)
         table._replaced = {name: pd.Series(column, index=self.index, name=name) for name, column in values.items()}
@@ -123,26 +123,3 @@ class InputTable:
 
     def row(self, position: int) -> str:
         return f"row {show(self.index[position])}"
-
-
-def take_subset(source: InputTable, subset: Any, per_row: Sequence[Any]) -> tuple[InputTable, list[Any]]:
-    """The rows that a mask or index labels choose, and the same rows of any arrays among ``per_row``."""
-    if np.ndim(subset) != 1:
-        raise DataError("subset takes a boolean mask, such as data['year'] > 1990, or a list of index labels.")
-    if pd.api.types.infer_dtype(to_pandas(subset)) == "boolean":
-        mask = align(subset, source.index, "subset")
-        if mask.isna().any():
-            raise DataError("subset has missing values. Say what they mean, for example with .fillna(False).")
-        keep = mask.to_numpy(dtype=bool)
-    else:
-        labels = pd.Index(list(subset))
-        if labels.has_duplicates:
-            raise DataError("subset repeats index labels. If it is a mask of 0 and 1, use subset.astype(bool).")
-        if len(unknown := labels[~labels.isin(source.index)]):
-            raise DataError(f"subset has labels that the data's index lacks: {listing(unknown)}.")
-        keep = source.index.isin(labels)
-    if not keep.any():
-        raise DataError("The sample is empty: subset keeps no row.")
-    named = (str, int, tuple, type(None))
-    chosen = [each if isinstance(each, named) else align(each, source.index, "An argument")[keep] for each in per_row]
-    return InputTable(source.frame[keep]), chosen

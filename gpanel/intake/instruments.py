@@ -12,10 +12,11 @@ _EXAMPLE = "as in 'y ~ w + [x1 + x2 ~ z1 + z2 + z3]'"
 
 
 class Bracket(NamedTuple):
-    """The text on each side of the bracket's ``~``."""
+    """The text on each side of the bracket's ``~``, and the formula with a ``1`` in the bracket's place."""
 
     endogenous: str
     instruments: str
+    outside: str
 
 
 def split_instruments(formula: str) -> tuple[str, Bracket | None]:
@@ -28,7 +29,7 @@ def split_instruments(formula: str) -> tuple[str, Bracket | None]:
     start, tilde, stop = found[0]
     before = formula[:start]
     after = formula[stop + 1 :]
-    bracket = Bracket(formula[start + 1 : tilde].strip(), formula[tilde + 1 : stop].strip())
+    bracket = Bracket(formula[start + 1 : tilde].strip(), formula[tilde + 1 : stop].strip(), f"{before}1{after}")
     if not all(bracket):
         raise FormulaError(
             f"The bracket needs endogenous terms left of its '~' and instruments right of it, {_EXAMPLE}."

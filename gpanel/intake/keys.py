@@ -14,6 +14,7 @@ from gpanel.exceptions import DataError, counted, show
 from gpanel.intake.calendar import Calendar, read_calendar
 from gpanel.intake.frames import InputTable
 from gpanel.intake.labels import encode
+from gpanel.intake.subset import WholeTime
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,10 +121,10 @@ def _is_dated(series: pd.Series) -> bool:
     return series.dtype.kind == "M" or isinstance(series.dtype, pd.PeriodDtype)
 
 
-def read_keys(source: InputTable, entity: Any, time: Any, unit: Any) -> Keys:
+def read_keys(source: InputTable, entity: Any, time: Any, unit: Any, whole_time: WholeTime | None = None) -> Keys:
     entity_column, time_column = key_columns(source, entity, time)
     codes, entities = encode(entity_column)
-    period, calendar = read_calendar(time_column)
+    period, calendar = read_calendar(time_column) if whole_time is None else whole_time.calendar()
     if unit is None or (isinstance(unit, str) and unit == entities.name):
         return Keys(codes, period, codes, entities, calendar, entities)
     unit_codes, units = encode(source.resolve(unit, "unit"))

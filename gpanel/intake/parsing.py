@@ -86,32 +86,36 @@ def parse_formula(formula: Any, common: Any) -> Specification:
         effects=Effects.of(**effects),
         entity_series=entity_series,
     )
-    return specification if bracket is None else _with_instruments(specification, bracket, right)
+    return specification if bracket is None else _with_instruments(specification, bracket)
 
 
-def _with_instruments(specification: Specification, bracket: Bracket, right: str) -> Specification:
+def _with_instruments(specification: Specification, bracket: Bracket) -> Specification:
     """A ``1`` among the instruments is a constant. An exogenous regressor among them adds nothing."""
     endogenous = _terms(f"0 + {bracket.endogenous}", "the endogenous terms")
     instruments = _terms(f"0 + {bracket.instruments}", "the instruments")
     if not endogenous or () in endogenous or any(set(term) & set(_EFFECTS) for term in endogenous + instruments):
         raise FormulaError("Effects and the intercept are exogenous. Write them outside the bracket [x ~ z].")
-    marked = frozenset(map(frozenset, endogenous))
-    outside = _terms(right.replace(f"({bracket.endogenous})", "1", 1), "the formula")
-    if twice := [":".join(term) for term in outside if frozenset(term) in marked]:
-        raise FormulaError(f"{' and '.join(twice)} is both endogenous and exogenous. Write it in the bracket alone.")
-    exogenous = [term for term in specification.terms if frozenset(term) not in marked]
-    for term in exogenous + instruments:
-        if within := [":".join(each) for each in [*endogenous, (specification.outcome,)] if set(each) <= set(term)]:
-            if term in instruments:
-                raise FormulaError(f"{':'.join(term)} cannot be an instrument, since {within[0]} is endogenous.")
-            if within[0] != specification.outcome:
-                raise FormulaError(
-                    f"{':'.join(term)} is endogenous, since {within[0]} is. Move it into the bracket, and give it an "
-                    "instrument, as in [x + x:w ~ z + z:w]."
-                )
-    included = set(map(frozenset, exogenous))
+    outside = set(map(frozenset, _terms(_split(bracket.outside)[1], "the formula")))
+    listed = set(map(frozenset, endogenous))
+    # In [x*w ~ z*w] the product brings in w, which the instruments or the rest of the formula call exogenous.
+    spelled = {frozenset([code]) for code in _summands(_tree(bracket.endogenous, "the endogenous terms"))}
+    declared = set(map(frozenset, instruments)) | (outside - spelled)
+    margins = {term for term in listed & declared if any(term < other for other in listed)}
+    exogenous_factors = frozenset().union(*margins)
+    marked = frozenset(listed if any(term <= exogenous_factors for term in listed - margins) else listed - margins)
+    if twice := [":".join(term) for term in endogenous if frozenset(term) in marked & outside]:
+        raise FormulaError(
+            f"{' and '.join(twice)} is both endogenous and exogenous. Write an endogenous term in the bracket alone, "
+            "and an exogenous one outside it, as in 'y ~ w + [x + x:w ~ z + z:w]'."
+        )
+    included = set(map(frozenset, specification.terms)) - marked
     excluded = tuple(term for term in instruments if frozenset(term) not in included)
     return replace(specification, endogenous=marked, instruments=excluded)
+
+
+def _summands(node: Any) -> list[str]:
+    """The factors that are written as terms by themselves."""
+    return [code for child in node.args for code in _summands(child)] if node.type in ("~", "+") else [_code(node)]
 
 
 def _tree(text: str, what: str) -> Any:

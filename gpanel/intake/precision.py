@@ -17,7 +17,6 @@ from gpanel.intake.columns import as_floats
 from gpanel.intake.expressions import Evaluator
 from gpanel.intake.factors import Factor
 from gpanel.intake.formula import Column
-from gpanel.intake.lags import Lags
 
 _FIRST_ROWS = 256  # enough to show that a column has double precision
 _JUMP = 1e-3  # of a regressor's spread: a larger change is a threshold being crossed, not rounding
@@ -32,14 +31,11 @@ def rounding_variances(
     nudged = {name: moved for name, series in read.items() if (moved := _nudged(series)) is not None}
     if not nudged:
         return None
-    lags = Lags(lambda: evaluator.lags.keys)
-    again = Evaluator(
-        evaluator.source.with_columns(nudged), lags, evaluator.namespace, evaluator.scope, evaluator.states, None
-    )
+    again = evaluator.on_columns(nudged)
     moved_factors = dict(factors)
     for code in codes:
         if nudged.keys() & evaluator.columns_read[code].keys():
-            moved_factors[code] = _evaluated_or(again, code, factors[code])
+            moved_factors[code] = again.evaluate_like(code, factors[code])
     variances = np.zeros(len(columns))
     moved = np.empty(values.shape[1])
     for index, column in enumerate(columns):
@@ -49,12 +45,9 @@ def rounding_variances(
     return variances
 
 
-def _evaluated_or(evaluator: Evaluator, code: str, original: Factor) -> Factor:
-    try:
-        factor = evaluator.evaluate(code)
-    except ValueError:
-        return original  # it takes only exact values, as a look-up does
-    return factor if factor.values.shape == original.values.shape else original
+def is_single(values: Floats) -> bool:
+    """Whether these are rounded single-precision numbers."""
+    return _nudged(pd.Series(values, copy=False)) is not None
 
 
 def _nudged(series: pd.Series) -> Floats | None:

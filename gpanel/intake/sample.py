@@ -13,6 +13,7 @@ from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import DataError, DataWarning, FormulaError, counted, listing, warn
 from gpanel.intake.absorbing import AbsorbedTerm, Categories, absorb, joint_cells, take_out_keys
 from gpanel.intake.columns import require_floats
+from gpanel.intake.endogeneity import refuse_endogenous_outside
 from gpanel.intake.entity_series import Rows, entity_series
 from gpanel.intake.expressions import Evaluator, attributes
 from gpanel.intake.factors import Factor, with_used_levels
@@ -26,6 +27,7 @@ from gpanel.intake.parsing import Specification
 from gpanel.intake.precision import rounding_variances
 from gpanel.intake.rows import RowFilter, without_singletons
 from gpanel.intake.scope import Scope
+from gpanel.intake.subset import WholeTime
 from gpanel.limits import MAX_CELLS, check_limit
 from gpanel.panel import Effects, Panel, Segments
 
@@ -74,6 +76,7 @@ class ModelArguments:
     drop_singletons: bool
     names: Mapping[str, str]
     absorbed: tuple[AbsorbedTerm, ...] = ()
+    whole_time: WholeTime | None = None
 
     def with_effects(self, effects: Effects) -> ModelArguments:
         return replace(self, specification=replace(self.specification, effects=effects))
@@ -83,7 +86,7 @@ class ModelArguments:
 
 
 def build_sample(source: InputTable, arguments: ModelArguments) -> tuple[Sample, ModelMetadata]:
-    keys = read_keys(source, arguments.entity, arguments.time, arguments.unit)
+    keys = read_keys(source, arguments.entity, arguments.time, arguments.unit, arguments.whole_time)
     order = keys.order  # a repeated (entity, time) pair is refused here, before anything else
     weights, weights_name = _read_weights(source, arguments.weights)
     row_filter = RowFilter(source, keys, weights, weights_name)
@@ -92,8 +95,9 @@ def build_sample(source: InputTable, arguments: ModelArguments) -> tuple[Sample,
     arguments = arguments.with_effects(effects)
     categories = [Categories.read(term, source) for term in terms]
     factors, keep, n_singletons = _factors_and_rows(evaluator, row_filter, arguments, categories)
+    refuse_endogenous_outside(arguments.specification, evaluator, factors)
     if arguments.specification.entity_series:
-        effects, keep, n_singletons = _with_entity_series(source, keys, factors, keep, arguments, categories)
+        effects, keep, n_singletons = _with_entity_series(evaluator, keys, factors, keep, arguments, categories)
         factors = {code: with_used_levels(code, factor, keep) for code, factor in factors.items()}
     effects, categories = absorb(categories, effects, keys, keep)
     arguments = arguments.with_effects(effects)
@@ -194,7 +198,7 @@ def _values(
 
 
 def _with_entity_series(
-    source: InputTable,
+    evaluator: Evaluator,
     keys: Keys,
     factors: dict[str, Factor],
     complete: Bools,
@@ -209,8 +213,9 @@ def _with_entity_series(
     regressors, outcome, _ = _columns(factors, arguments)
     columns = (*regressors, outcome)
     positions = keys.order[complete[keys.order]]
-    values = _values(columns, factors, positions, source, positions)
-    rows = Rows(values, [column.name for column in columns], keys.entity[positions], keys.period[positions])
+    values = _values(columns, factors, positions, evaluator.source, positions)
+    rounding = rounding_variances(evaluator, factors, columns, positions, values)
+    rows = Rows(values, [column.name for column in columns], keys.entity[positions], keys.period[positions], rounding)
     part = entity_series(specification.entity_series, rows, keys.calendar)
     effects = replace(specification.effects, entity=part)
     usable = complete & ~np.isnan(part.series[0, keys.period])
@@ -234,6 +239,8 @@ def _factors_and_rows(
     factors = _evaluate(evaluator, specification)
     gaps = {arguments.shown(code): factor.missing for code, factor in factors.items()}
     gaps |= {":".join(each.labels.names): each.codes < 0 for each in categories}
+    if arguments.whole_time is not None and evaluator.lags.history() is not None:
+        _refuse_lags_into_gaps(evaluator, factors)
     complete = row_filter.complete(gaps, raise_if_missing=arguments.missing == "raise")
     keep = complete
     if arguments.drop_singletons and not specification.entity_series:  # those decide later what a singleton is
@@ -261,6 +268,22 @@ def _evaluate(evaluator: Evaluator, specification: Specification) -> dict[str, F
         held = "several columns" if outcome.levels is None else f"categories such as {listing(outcome.levels[:3])}"
         raise DataError(f"The outcome {specification.outcome} must be one numeric column, but it holds {held}.")
     return factors
+
+
+def _refuse_lags_into_gaps(evaluator: Evaluator, factors: dict[str, Factor]) -> None:
+    """Name the subset as the cause, if it has removed every period that a lag looks back on."""
+    periods = np.unique(evaluator.lags.keys.period)
+    periods = periods[periods >= 0]
+    if len(periods) == len(evaluator.lags.keys.calendar.labels):
+        return
+    for code, factor in factors.items():
+        steps = {steps for _, steps in evaluator.dates_read[code]}
+        if factor.missing.all() and not all(np.isin(periods - step, periods).any() for step in steps):
+            raise DataError(
+                f"The sample is empty: {code} is missing in every row, since subset removes the periods that it needs. "
+                "They stay on the calendar, and lags do not reach their rows. Make the lag a column first, or pass "
+                "data.loc[subset] as the data to count only the periods that remain."
+            )
 
 
 def _warn_of_undefined(codes: list[str]) -> None:

@@ -195,7 +195,7 @@ def require_pure(code: str, tree: ast.AST) -> None:
     """Refuse a term from a file if evaluating it could do more than arithmetic."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute):
-            harmless = node.attr in _PURE or isinstance(vars(np).get(node.attr), np.ufunc)
+            harmless = _only_computes(node.attr)
         elif isinstance(node, ast.Name):
             harmless = not node.id.startswith("__")
         elif isinstance(node, ast.Call):
@@ -207,6 +207,20 @@ def require_pure(code: str, tree: ast.AST) -> None:
                 f"The saved formula's term {code} is more than plain arithmetic, and gpanel does not run code "
                 "from a file unasked. If you trust the file, pass trust=True to predict."
             )
+
+
+def works_by_row(tree: ast.AST, scope: Scope) -> bool:
+    """Whether a term certainly reaches other rows only through gpanel's own functions, such as ``lag``."""
+    return not any(
+        (isinstance(node, ast.Attribute) and not _only_computes(node.attr))
+        or (isinstance(node, ast.Name) and node.id in scope.objects)
+        or isinstance(node, ast.Subscript)
+        for node in ast.walk(tree)
+    )
+
+
+def _only_computes(attribute: str) -> bool:
+    return attribute in _PURE or isinstance(vars(np).get(attribute), np.ufunc)
 
 
 def _writes_in_place(call: ast.Call) -> bool:

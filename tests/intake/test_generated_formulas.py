@@ -140,3 +140,30 @@ def test_any_column_types_give_statsmodels_sample_fit_and_predictions(data):
     )
     rows = expected.resid.index[:3]
     assert_allclose(res.predict(stored.loc[rows]), expected.fittedvalues[rows], atol=1e-7)
+
+
+# Each absorbed term, with its dummies.
+ABSORBED = {
+    "id": "C(id)",
+    "t": "C(t)",
+    "region^t": "C(region):C(t)",
+    "C(region) : late": "C(region):late",
+    "late": "late",
+    "late ^ region": "late:C(region)",
+    'Q("region")': "C(region)",
+}
+
+
+@examples(60)
+@given(right_sides(), st.lists(st.sampled_from(list(ABSORBED)), min_size=1, max_size=2, unique=True), st.booleans())
+@pytest.mark.filterwarnings("ignore::gpanel.IdentificationWarning")
+def test_what_follows_a_bar_is_dummies(terms, absorbed, spaced):
+    data = DATA.assign(late=DATA["t"] > 20)
+    if absorbed[0].startswith("late"):
+        terms += " + I(t**2 % 7)"  # after a true-or-false term, the bar would mean "or"
+    design = patsy.dmatrix(terms, data)
+    assume(has_full_rank(design))
+    columns = np.hstack([design, *(patsy.dmatrix(f"0 + {ABSORBED[term]}", data) for term in absorbed)])
+    res = model(data, f"y ~ {terms}{' | ' if spaced else '|'}{' + '.join(absorbed)}", 1).fit(cov_type="unadjusted")
+    assert_allclose(res.fittedvalues, columns @ np.linalg.lstsq(columns, data["y"], rcond=1e-10)[0], atol=1e-7)
+    assert res.df_resid == len(data) - np.linalg.matrix_rank(columns, tol=1e-6)

@@ -196,3 +196,35 @@ def test_refusals():
         model(data.assign(t=data["t"].map(dict(enumerate("_abcdefghijkl")))), "y ~ x1 + EntityTrends")
     with pytest.raises(OptionError, match="no counterpart"):
         model(data, "y ~ x1 + EntityTrends", 1).fit().to_linearmodels()
+
+
+def without_period_means(data, name, level=0.0, dtype=float):
+    column = (data[name] + level).astype(dtype)
+    return column - column.groupby(data["t"]).transform("mean")
+
+
+# Columns whose period means, in exact arithmetic, add nothing to the other series; and the means that do add something.
+SPANNED_MEANS = {
+    "all zero": (lambda d: {name: without_period_means(d, name) for name in ("y", "x1", "x2")}, []),
+    "the outcome's": (lambda d: {"y": without_period_means(d, "y")}, ["x1", "x2"]),
+    "constant": (lambda d: {"x1": without_period_means(d, "x1") + 50}, ["y", "x2"]),
+    "taken out in single precision": (lambda d: {"x1": without_period_means(d, "x1", 300, "float32")}, ["y", "x2"]),
+    "proportional": (lambda d: {"x1": d["x1"] + 40, "x2": d["x1"] + without_period_means(d, "x2")}, ["y", "x1"]),
+    "a trend": (lambda d: {"x2": without_period_means(d, "x2") + d["t"] / 7}, ["y", "x1"]),
+    "none": (lambda d: {"x1": d["x1"] + 1e4, "x2": d["x2"] * 1e-6}, ["y", "x1", "x2"]),
+}
+
+
+@pytest.mark.parametrize("stored", ["float32", "float64"])
+@pytest.mark.parametrize("case", SPANNED_MEANS)
+def test_single_precision_rounding_is_no_factor(case, stored):
+    columns, means = SPANNED_MEANS[case]
+    data = make_panel(4, n_units=30, n_periods=16)
+    data = data.assign(**columns(data)).astype(dict.fromkeys(["y", "x1", "x2"], "float32"))
+    terms = "CommonFactors + EntityTrends"
+    res = model(data.astype(dict.fromkeys(["y", "x1", "x2"], stored)), f"y ~ x1 + x2 + {terms}", 1).fit()
+    assert list(res.entity_effects.columns) == ["effect", "trend", *(f"mean({name})" for name in means)]
+    data = data.astype(float)
+    data[["x1", "x2"]] = (data[["x1", "x2"]] - data[["x1", "x2"]].mean()) / data[["x1", "x2"]].std()
+    design = explicit(data, 0 * data["id"], terms, series_of(data, terms, means))
+    assert_allclose(res.resid, sm.OLS(data["y"].to_numpy(), design).fit().resid, atol=1e-7)
