@@ -15,6 +15,9 @@ from gpanel.fitting.fit_options import DEFAULT_COV_TYPE, FitKeywords, read_fit_o
 from gpanel.fitting.fitter import Fitter
 from gpanel.fitting.group_number import select
 from gpanel.fitting.model_data import require_data
+from gpanel.intake.clusters import SubsetTable
+from gpanel.intake.frames import InputTable
+from gpanel.intake.sample import ModelArguments
 from gpanel.options import choice, strict_keywords
 from gpanel.results import GroupedPanelResults
 from gpanel.selection import GroupSelection
@@ -273,3 +276,9 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         """
         choice("kind", kind, ("robust", "pesaran-yamagata"))
         return homogeneity_test(require_data(self._data), self._metadata, kind)
+
+    def _read(self, source: InputTable, arguments: ModelArguments, n_groups: int | None) -> None:
+        # fit() may be given clusters for the rows of the whole table.
+        if (whole := arguments.whole_time) is not None:
+            source = SubsetTable(source, whole.column.index, whole.keep)
+        super()._read(source, arguments, n_groups)

@@ -19,7 +19,7 @@ from gpanel.fitting.base import Inference
 from gpanel.fitting.fit_options import OWN_COVARIANCE, FitKeywords, FitOptions, read_covariance_options
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
-from gpanel.intake.arguments import read_clusters
+from gpanel.intake.clusters import read_clusters
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.linear.covariance.base import Covariance, CovarianceOptions, clusters_per_group
 from gpanel.linear.ols import LeastSquares

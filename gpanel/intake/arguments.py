@@ -1,4 +1,4 @@
-"""Arguments that refer to the sample: units, memberships, clusters and given coefficients."""
+"""Arguments that refer to the sample: units, memberships and given coefficients."""
 
 from __future__ import annotations
 
@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats, Ints
-from gpanel.exceptions import DataError, OptionError, counted, listing, show
-from gpanel.intake.frames import InputTable
+from gpanel.exceptions import OptionError, counted, listing, show
 from gpanel.intake.labels import encode, plain_index
 from gpanel.intake.metadata import ModelMetadata
-from gpanel.intake.sample import Sample
 from gpanel.options import suggestion
 
 
@@ -79,49 +77,6 @@ def _distinct_names(groups: pd.Index, what: str) -> pd.Index:
     if len(set(map(str, groups))) < len(groups):
         raise OptionError(f"{what} has group labels that are repeated or print alike: {listing(groups)}.")
     return groups
-
-
-def read_clusters(
-    clusters: Any, source: InputTable | None, sample: Sample, metadata: ModelMetadata
-) -> tuple[list[str], tuple[Ints, ...]]:
-    """The names of one or two clusterings, and each row's cluster in each."""
-    panel = sample.panel
-    if clusters is None:
-        return [str(metadata.entities.name)], (panel.entities.spread(np.arange(len(panel.entities), dtype=np.int32)),)
-    if isinstance(clusters, pd.DataFrame | np.ndarray) and clusters.ndim == 2:
-        ways: Sequence[Any] = (
-            [c for _, c in clusters.items()] if isinstance(clusters, pd.DataFrame) else list(clusters.T)
-        )
-    else:
-        several = isinstance(clusters, list | tuple) and len(clusters) != len(sample.index)
-        ways = clusters if several else [clusters]
-    if not 1 <= len(ways) <= 2:
-        raise OptionError(f"clusters takes one or two columns, not {len(ways)}.")
-    keys = {
-        metadata.units.name: panel.units.codes,
-        metadata.entities.name: panel.entities.codes,
-        metadata.calendar.labels.name: lambda: panel.period,
-    }
-    names = []
-    codes = []
-    for way in ways:
-        if isinstance(way, str) and way in keys:
-            name = way
-            raw = keys[way]()
-        elif source is None:
-            raise OptionError(f"This model no longer holds its table, so clusters must be among {listing(keys)}.")
-        else:
-            column = source.resolve(way, "clusters")
-            name = str(column.name)
-            raw = encode(column)[0][sample.positions]
-            if (raw < 0).any():
-                raise DataError(
-                    f"The cluster column {show(name)} is missing in {counted(int((raw < 0).sum()), 'row')} of the "
-                    f"sample, first in {source.row(sample.positions[(raw < 0).argmax()])}. Fill or drop those rows."
-                )
-        names.append(name)
-        codes.append((np.cumsum(np.bincount(raw) > 0) - 1)[raw])
-    return names, tuple(codes)
 
 
 def read_coefficients(
