@@ -7,22 +7,21 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import fft, stats
 
-from gpanel._typing import Bools, Floats, Ints
+from gpanel._typing import Bools, Floats
 from gpanel.diagnostics.homogeneity import Test
 from gpanel.panel import Panel
-from gpanel.tuning import DOMINANT_WEIGHT, UNITS_PER_PERIOD
 from gpanel.units.regression import OwnRegression
 
 MOST_UNITS = 1_000  # whose pairs are compared: of a larger panel, so many at even steps
+LEAST_UNITS = 3
 
-_LEAST_UNITS = 3
 _LEAST_PERIODS = 3  # that two series must share to have a correlation
 _CONSTANT = 1e-12  # a series whose variance is below this share of its mean square does not vary
 
 
 def _mean_is_zero(values: Floats, weights: Floats, two_sided: bool) -> Test | None:
     """A t test over units, which are taken to be independent of each other."""
-    if len(values) < _LEAST_UNITS:
+    if len(values) < LEAST_UNITS:
         return None
     shares = weights / weights.sum()
     mean = shares @ values
@@ -71,19 +70,30 @@ def entity_correlation(panel: Panel, residual: Floats) -> Test | None:
 
 
 class UnitSeries:
-    """Each unit's mean residual in each period, as (units, periods), with 0 where it is not ``present``."""
+    """Each unit's mean residual in each period, as (units, periods), with 0 where it is not ``present``.
+
+    Of a large panel it takes the units ``chosen``, whose rows are in ``panel``, ``periods`` and ``residual``.
+    """
 
     def __init__(self, panel: Panel, residual: Floats, most: int = MOST_UNITS) -> None:
         count = min(panel.n_units, most)
         self.chosen = ((np.arange(count) + 0.5) * panel.n_units / count).astype(int)
-        part = panel.take_units(self.chosen)
-        periods = np.searchsorted(part.used_periods, part.period)
-        shape = (count, len(part.used_periods))
-        cell = np.ravel_multi_index((part.units.codes(), periods), shape)
-        rows = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
-        totals = np.bincount(cell, residual[panel.units.rows(self.chosen)], rows.size).reshape(shape)
-        self.values = totals / np.maximum(rows, 1)
+        self.panel = panel.take_units(self.chosen)
+        self.periods = np.searchsorted(self.panel.used_periods, self.panel.period)
+        self.residual = residual[panel.units.rows(self.chosen)]
+        self.fill(self.residual)
+
+    def fill(self, residual: Floats, kept: Bools | bool = True) -> None:
+        """Set ``values`` and ``present`` from the ``kept`` rows of the chosen units' residuals."""
+        rows = self.totals(np.ones(len(residual)) * kept)
+        self.values = self.totals(residual * kept) / np.maximum(rows, 1)
         self.present = rows > 0
+
+    def totals(self, series: Floats) -> Floats:
+        """A series on the chosen units' rows, summed by unit and period."""
+        shape = (len(self.chosen), len(self.panel.used_periods))
+        cell = np.ravel_multi_index((self.panel.units.codes(), self.periods), shape)
+        return np.bincount(cell, series, shape[0] * shape[1]).reshape(shape)
 
     def correlations(self, periods: slice | Bools = slice(None)) -> tuple[Floats, Floats]:
         """Each pair's correlation over the periods that both have, and their number; 0 where there is none."""
@@ -124,49 +134,3 @@ def _bartlett_factor(series: UnitSeries) -> float:
     mean = (autocovariances[varies, 1:] / autocovariances[varies, :1]).mean(axis=0)
     # Lag k has only T − k pairs. That shrinks the estimate of ρ_k by (T − k)/T, and its part in the variance too.
     return float(1 + 2 * (mean**2 * n_periods / (n_periods - np.arange(1, n_periods))).sum())
-
-
-def recurring_correlation(panel: Panel, residual: Floats, paths: Ints) -> Test | None:
-    """Whether the units that are correlated in the first half of the periods are so in the second half too.
-
-    After time effects the correlations average about −1/N whatever the truth, so CD is biased, and blind to
-    loadings that average zero. This statistic sees those: Σ r_ij(first)·r_ij(second) over its standard error, each
-    correlation less what the time effects induce. ``paths`` gives each unit's time path.
-    """
-    series = UnitSeries(panel, residual, min(MOST_UNITS, int(UNITS_PER_PERIOD * panel.rows_per_entity)))
-    rows_so_far = np.cumsum(series.present.sum(axis=0))
-    early = rows_so_far <= rows_so_far[-1] / 2
-    induced = _centre_again(series, paths[series.chosen])
-    first, first_counts = series.correlations(early)
-    second, second_counts = series.correlations(~early)
-    products = ((first - induced) * (second - induced))[np.triu((first_counts > 0) & (second_counts > 0))]
-    if len(products) < _LEAST_UNITS or not products.any():
-        return None
-    statistic = float(products.sum() / np.sqrt(products @ products))
-    # N + 2·Σ is the squared norm of the two halves' cross-product, so in short series it is skewed like a χ².
-    df = max(len(products) / (products @ products), 1.0)
-    return Test(statistic, float(stats.chi2.sf(df + statistic * np.sqrt(2 * df), df)))
-
-
-def _centre_again(series: UnitSeries, paths: Ints) -> Floats:
-    """Take each period's inverse-variance mean out of the series, in place, and return the correlations it induces.
-
-    With weights a, those are −√(a_i·a_j/((1 − a_i)(1 − a_j))), whatever time effects were taken out before. The
-    formula is too rough for a unit that dominates the mean, so the quietest units are left out.
-    """
-    variance = (series.values**2).sum(axis=1) / series.present.sum(axis=1)
-    loadings = np.zeros(len(paths))
-    for path in np.unique(paths):
-        members = np.flatnonzero((paths == path) & (variance > 0))
-        members = members[np.argsort(-variance[members], kind="stable")]
-        weights = 1 / variance[members]
-        count = np.arange(1, len(members) + 1)
-        n_kept = count[weights / weights.cumsum() <= DOMINANT_WEIGHT / count].max(initial=0)
-        kept = members[: n_kept if n_kept >= _LEAST_UNITS else 0]
-        series.present[np.setdiff1d(np.flatnonzero(paths == path), kept)] = False
-        weights = weights[: len(kept)]
-        totals = weights @ series.present[kept]
-        series.values[kept] -= weights @ series.values[kept] / np.where(totals > 0, totals, 1.0)
-        loadings[kept] = np.sqrt(weights / (weights.sum() - weights))
-    series.values *= series.present
-    return np.asarray(-np.outer(loadings, loadings) * (paths == paths[:, None]))

@@ -12,6 +12,7 @@ from gpanel.diagnostics import dependence
 from gpanel.diagnostics.homogeneity import Test, equal_slopes
 from gpanel.diagnostics.invented_groups import unit_summaries
 from gpanel.diagnostics.pesaran_yamagata import pesaran_yamagata
+from gpanel.diagnostics.recurrence import recurring_correlation
 from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import DataError, OptionError
 from gpanel.fitting.model_data import ModelData, require_data
@@ -63,12 +64,16 @@ class HomogeneityTest:
 
 @dataclass(frozen=True)
 class Finding:
-    """One diagnostic: its null hypothesis, its result, and what to do."""
+    """One diagnostic: its null hypothesis, its result, and what to do.
+
+    ``replaces_cd`` marks the test between units that stands in for Pesaran's CD, where that is biased.
+    """
 
     hypothesis: str
     statistic: float
     pvalue: float
     advice: str
+    replaces_cd: bool = False
 
     @property
     def rejects(self) -> bool:
@@ -105,7 +110,7 @@ def diagnose(state: FittedState) -> tuple[list[Finding], float]:
             *_slope_findings(state, summaries),
             *_serial_findings(state, own, weighted=summaries is not None),
             *_entity_findings(state, panel, innovations),
-            *_unit_findings(state, panel, innovations, cd),
+            *_unit_findings(state, panel, innovations, cd, own_slopes=summaries is not None),
         ]
     return findings, np.nan if cd is None else cd.statistic
 
@@ -155,6 +160,11 @@ def _serial_findings(state: FittedState, own: UnitSlopes, weighted: bool) -> lis
     advice = state.fit.options.weighting_type.on_serial_correlation
     if state.fit.metadata.effects.group_specific:
         advice = "Keep clustered standard errors and variance='hac', and run coverage_check()."
+    if state.fit.lagged_outcomes:
+        advice = (
+            "That biases the coefficient on a lagged outcome, however long the series. Add further lags of the outcome "
+            "and the regressors, until none is left."
+        )
     regressions = own.regressions()
     if weighted and state.panel.effects.time and state.fit.unit_weights is None:
         # Unweighted time effects would give all the quiet units the same errors.
@@ -172,16 +182,33 @@ def _entity_findings(state: FittedState, panel: Panel, innovations: Floats) -> l
     return _finding(ENTITIES, dependence.entity_correlation(panel, innovations), advice)
 
 
-def _unit_findings(state: FittedState, panel: Panel, innovations: Floats, cd: Test | None) -> list[Finding]:
+def _unit_findings(
+    state: FittedState, panel: Panel, innovations: Floats, cd: Test | None, own_slopes: bool
+) -> list[Finding]:
     if panel.absorbed is not None:
         return []  # such effects correlate the residuals of the units that share them, and no test here allows for it
     biased = "If the shared shocks also move the regressors, the slopes are biased."
-    part = panel.effects.entity
-    has_factors = isinstance(part, EntitySeries) and "factors" in part.description
-    if not (panel.effects.time or has_factors):
+    on_factors = _fitted_by_factors(state, panel)
+    if on_factors is not None:
+        advice = f"Some units share shocks that the common factors do not remove. {biased}"
+    elif panel.effects.time:
+        advice = f"Shocks hit units unequally, beyond the time effects. Add CommonFactors. {biased}"
+    else:
         return _finding(UNITS, cd, f"Add TimeEffects or CommonFactors, or measures of what the units share. {biased}")
     paths = panel.effects.time.path_of(state.fit.labels)
-    test = dependence.recurring_correlation(panel, innovations, paths)
-    if has_factors:
-        return _finding(UNITS, test, f"Some units share shocks that the common factors do not remove. {biased}")
-    return _finding(UNITS, test, f"Shocks hit units unequally, beyond the time effects. Add CommonFactors. {biased}")
+    test = recurring_correlation(panel, innovations, paths, own_slopes, on_factors)
+    return [replace(finding, replaces_cd=True) for finding in _finding(UNITS, test, advice)]
+
+
+def _fitted_by_factors(state: FittedState, panel: Panel) -> Floats | None:
+    """What any common factors add to the entity effects and trends, weighted as ``panel`` is."""
+    part = panel.effects.entity
+    if not (isinstance(part, EntitySeries) and "factors" in part.description):
+        return None
+    coefficients, labels = state.fit.uncorrected, state.fit.labels
+    gap = coefficients.gaps(panel, labels)
+    gap -= panel.effects.time.predict(coefficients.paths, panel.effect_cells, panel.units.spread(labels))
+    means = part.orthonormal(panel)[[name not in ("effect", "trend") for name in part.names]]
+    if not len(means):
+        return np.zeros(panel.n_rows)
+    return panel.entities.combine(panel.entities.gram(panel.weigh(gap)[None], means), means)[0]

@@ -22,7 +22,8 @@ class Diagnostics:
         By null hypothesis: the ``statistic``, its ``pvalue``, and ``advice``. A test that the model or the sample
         does not allow has no row.
     cd : float
-        Pesaran's CD of the residuals. It is the last row's statistic, except after time effects, which bias it.
+        Pesaran's CD of the residuals. It is the statistic of the test between units, except after time effects or
+        common factors, which bias it. After absorbed effects there is no such test.
     """
 
     def __init__(self, findings: Sequence[Finding], cd: float, time_effects: bool) -> None:
@@ -42,9 +43,10 @@ class Diagnostics:
             f"{each.hypothesis}: {'' if each.rejects else 'not '}rejected. {each.advice}" for each in self._findings
         ]
         notes.append(f"Rejected means at the {percent(LEVEL)} level.")
-        if self._time_effects and not np.isnan(self.cd):
+        if any(each.replaces_cd for each in self._findings) and not np.isnan(self.cd):
+            cause = "Time effects" if self._time_effects else "Common factors"
             notes[-1] += (
-                f" Time effects bias Pesaran's CD ({self.cd:.2f}), so the test between units asks instead whether "
+                f" {cause} bias Pesaran's CD ({self.cd:.2f}), so the test between units asks instead whether "
                 "correlations recur in both halves of the sample."
             )
         table = Table(rows, "lrrl", ["null hypothesis", "statistic", "p-value", ""])
