@@ -14,6 +14,8 @@ import numpy as np
 from gpanel._typing import Floats, Ints
 from gpanel.linalg import inverse_roots
 from gpanel.linear.coefficients import residuals
+from gpanel.linear.covariance.base import CovarianceOptions
+from gpanel.linear.covariance.clustered import clustered
 from gpanel.linear.ols import LeastSquares, least_squares
 from gpanel.linear.products import Products
 from gpanel.linear.two_stage import two_stage
@@ -50,12 +52,10 @@ def _f_statistics(fit: LeastSquares, n_instruments: int, n_endogenous: int) -> F
     coefficients = fit.coefficients
     n_groups, p = coefficients.slopes.shape
     squares = np.zeros(panel.n_units)
-    meat = np.zeros((len(fit.solution), len(fit.solution)))
-    for block, design, residual in fit.partialled():
+    for block, _, residual in fit.partialled():
         squares[block.units] = block.panel.units.dot(residual, residual)
-        scores = block.panel.entities.dot(design, residual)
-        meat += scores @ scores.T
-    clustered = fit.influence @ meat @ fit.influence.T
+    # The first stage's own covariance, with C/(C−1) · (n−1)/(n−K), so that one instrument's F is its t² there.
+    by_entity = clustered(fit, CovarianceOptions(clusters=(panel.entities.codes(),))).matrix
 
     # Each group has its own error variance, and bears the shared parameters in proportion to its rows.
     known = coefficients.known[: n_groups * p].reshape(n_groups, p)
@@ -74,9 +74,8 @@ def _f_statistics(fit: LeastSquares, n_instruments: int, n_endogenous: int) -> F
         block_of = np.ix_(g * p + tested, g * p + tested)
         estimates = coefficients.slopes[g, tested]
         table[g, 0] = _wald(estimates, fit.bread[block_of] * ssr[g] / df[g]) / n_restrictions
-        if n_clusters[g] > len(tested):
-            covariance = clustered[block_of] * n_clusters[g] / (n_clusters[g] - 1)
-            table[g, 1] = _wald(estimates, covariance) / n_restrictions
+        if n_clusters[g] > len(tested) and np.isfinite(by_entity[block_of]).all():
+            table[g, 1] = _wald(estimates, by_entity[block_of]) / n_restrictions
     return table
 
 

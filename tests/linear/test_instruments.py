@@ -109,15 +109,34 @@ def test_an_endogenous_term_may_be_common():
     assert_allclose(res.bse, expected.std_errors.iloc[[0, 1, 2, -1]], rtol=1e-8)
 
 
-def test_first_stage_f_is_that_of_each_groups_own_regression():
+def test_the_classical_first_stage_f_is_that_of_each_groups_own_regression():
     data = iv_panel(4, n_units=30, drop=0.1)
     table = model(data, IV).fit(membership=truth(data)).first_stage
     for group, rows in data.groupby("group"):
         first_stage = sm.OLS.from_formula("x1 ~ z1 + z2 + x2 + C(id)", rows)
-        clustered = first_stage.fit(cov_type="cluster", cov_kwds={"groups": rows["id"], "use_correction": False})
-        n = rows["id"].nunique()
-        expected = [first_stage.fit().f_test("z1, z2").fvalue, clustered.f_test("z1, z2").fvalue * (n - 1) / n]
-        assert_allclose(table.loc[group, "x1"], expected, rtol=1e-8)
+        assert_allclose(table.loc[(group, "x1"), "F"], first_stage.fit().f_test("z1, z2").fvalue, rtol=1e-8)
+
+
+@any_strength
+@pytest.mark.parametrize("n_groups", [1, 3])
+@pytest.mark.parametrize(
+    "effects",
+    [*EFFECTS, "+ EntityTrends", "+ EntityTrends + TimeEffects", "| id + pair:t", "| id:half + t", "| region"],
+)
+def test_the_clustered_f_is_the_first_stages_own_t_squared(effects, n_groups):
+    data = iv_panel(4, n_units=36, drop=0.1).eval("pair = id // 2").eval("half = t // 7")
+    groups = truth(data) % n_groups + 1
+    table = model(data, f"y ~ x2 + [x1 ~ z1] {effects}", n_groups, weights="weight").fit(membership=groups).first_stage
+    first_stage = model(data, f"x1 ~ x2 + z1 {effects}", n_groups, weights="weight").fit(membership=groups)
+    assert_allclose(table["F_clustered"], first_stage.tvalues.filter(like="z1") ** 2, rtol=1e-7)
+
+
+def test_the_clustered_f_of_several_instruments_is_that_of_statsmodels():
+    data = iv_panel(4, n_units=30, drop=0.1)
+    table = model(data, "y ~ x2 + [x1 ~ z1 + z2] + TimeEffects", 1).fit().first_stage
+    first_stage = sm.OLS.from_formula("x1 ~ z1 + z2 + x2 + C(t)", data)
+    expected = first_stage.fit(cov_type="cluster", cov_kwds={"groups": data["id"]}).f_test("z1, z2").fvalue
+    assert_allclose(table["F_clustered"], expected, rtol=1e-8)
 
 
 def test_with_several_endogenous_terms_the_f_is_conditional():
