@@ -4,6 +4,9 @@ With H the hat matrix of the regressors and all effects, cluster c's residuals a
 A_c = (I − H_cc)^(−1/2), as a pseudo-inverse. That makes the covariance unbiased when the weighted errors are
 independent and of equal variance.
 
+Weights are thus inverse variances: everything is that of the regression whose rows are multiplied by their roots.
+clubSandwich's default for a weighted ``lm`` takes the unweighted errors to be of equal variance instead.
+
 References
 ----------
 Bell, R. and McCaffrey, D. (2002), "Bias Reduction in Standard Errors for Linear Regression with Multi-Stage Samples".
