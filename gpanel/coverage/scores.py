@@ -68,9 +68,16 @@ class CoverageStudy:
         What the summary says of how they were made.
     """
 
-    def __init__(self, by_draw: Sequence[Mapping[str, DrawScores]], title: str, notes: Sequence[str]) -> None:
+    def __init__(
+        self,
+        by_draw: Sequence[Mapping[str, DrawScores]],
+        title: str,
+        notes: Sequence[str],
+        printed_names: Mapping[str, str] | None = None,
+    ) -> None:
         self._by_draw = list(by_draw)
         self._title = title
+        self._printed_names = dict(printed_names or {})
         self.notes = list(notes)
         self.n_draws = len(by_draw)
         index = pd.MultiIndex.from_product([list(by_draw[0]), range(len(by_draw))], names=["method", "draw"])
@@ -119,7 +126,10 @@ class CoverageStudy:
         """The main scores with their Monte Carlo standard errors."""
         shown = ["coverage", "cardinality", "naive", "bandwidth"]
         rows = [
-            [str(method), *(f"{row[name]:.3f} ({row[name + '_se']:.3f})" for name in shown)]
+            [
+                str(self._printed_names.get(method, method)),
+                *(f"{row[name]:.3f} ({row[name + '_se']:.3f})" for name in shown),
+            ]
             for method, row in self.table.iterrows()
         ]
         note = (

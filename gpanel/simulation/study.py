@@ -48,8 +48,15 @@ class Method:
 
 PAPER = Method()
 MIXTURE = Method(fit={"method": "mixture"})
-# The weighted least-squares fit with the adjusted variance.
-RECOMMENDED = Method(fit={"weighting": "inverse-variance"}, cs={"variance": "adjusted"})
+WEIGHTED = Method(fit={"weighting": "inverse-variance"}, cs={"variance": "adjusted"})
+RECOMMENDED = WEIGHTED  # a released name, from before the mixture
+
+_ABOUT_WEIGHTED = (
+    "is weighted least squares with the adjusted variance. Its sets can cover far less often than stated when a unit's "
+    "entities share shocks, or slopes vary within groups. For new work use fit(method='mixture'), which a study runs "
+    "as simulation.MIXTURE."
+)
+_EARLIER_NAME = "In table and draws, 'weighted' has its earlier name 'recommended', which is not a recommendation."
 
 
 @strict_keywords
@@ -69,8 +76,9 @@ def coverage_study(
     design : Design or Placebo
         What to simulate.
     methods : Method or dict of Method, optional
-        What to run on each draw. By default, ``PAPER`` and ``RECOMMENDED``, which is weighted least squares with
-        the adjusted variance. The mixture is ``MIXTURE``.
+        What to run on each draw. ``MIXTURE`` is the one for new work. By default, ``PAPER`` and ``WEIGHTED``, which is
+        weighted least squares with the adjusted variance, and can cover far too seldom on real noise. Its row of
+        ``table`` keeps the earlier name ``"recommended"``, which is not a recommendation.
     n_draws : int
         The number of panels.
     seed : int or Generator, optional
@@ -86,13 +94,15 @@ def coverage_study(
 
     Examples
     --------
-    >>> from gpanel.simulation import Design, coverage_study
-    >>> study = coverage_study(Design(rho=0.5), n_draws=5, seed=1)
+    >>> from gpanel.simulation import MIXTURE, PAPER, Design, coverage_study
+    >>> study = coverage_study(Design(rho=0.5), {"paper": PAPER, "mixture": MIXTURE}, n_draws=3, seed=1)
     >>> list(study.table.index)
-    ['paper', 'recommended']
+    ['paper', 'mixture']
     """
+    printed = {}
     if methods is None:
-        methods = {"paper": PAPER, "recommended": RECOMMENDED}
+        methods = {"paper": PAPER, "recommended": WEIGHTED}
+        printed = {"recommended": "weighted"}
     named = dict(methods) if isinstance(methods, Mapping) else {"method": methods}
     if (
         not isinstance(design, Design | Placebo)
@@ -103,7 +113,9 @@ def coverage_study(
     seeds = np.random.SeedSequence(seed_value(seed)).spawn(whole("n_draws", n_draws, 2))
     draw = partial(_draw, design, named)
     scored = run_tasks(draw, seeds, n_jobs=job_count(n_jobs), progress=progress, label="Simulating")
-    return CoverageStudy(scored, "Coverage Study", [])
+    weighted = [printed.get(name, name) for name, method in named.items() if method == WEIGHTED]
+    notes = [f"'{name}' {_ABOUT_WEIGHTED}" for name in weighted] + [_EARLIER_NAME] * bool(printed)
+    return CoverageStudy(scored, "Coverage Study", notes, printed)
 
 
 def _draw(

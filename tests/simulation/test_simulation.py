@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from gpanel import OptionError, datasets, simulation
 from gpanel.coverage.generator import DataGenerator
-from gpanel.simulation import PAPER, RECOMMENDED, Design, Method, coverage_study
+from gpanel.simulation import PAPER, RECOMMENDED, WEIGHTED, Design, Method, coverage_study
 
 
 def errors_of(design, panel):
@@ -61,7 +61,7 @@ def test_the_papers_designs():
 
 def test_coverage_needs_the_variance_and_the_bonferroni_step():
     methods = {
-        "recommended": RECOMMENDED,
+        "weighted": WEIGHTED,
         "paper": PAPER,
         "hac": Method(start="oracle"),
         "no serial correlation": Method(start="oracle", cs={"variance": "robust"}),
@@ -71,15 +71,15 @@ def test_coverage_needs_the_variance_and_the_bonferroni_step():
     )
     table = study.table
     # 0.90 is three Monte Carlo standard errors below the nominal level.
-    assert table.loc["recommended", "coverage"] >= 0.90
-    assert table.loc["recommended", "cardinality"] < 3
+    assert table.loc["weighted", "coverage"] >= 0.90
+    assert table.loc["weighted", "cardinality"] < 3
     assert table.loc["hac", "coverage"] >= 0.80
     assert table.loc["no serial correlation", "coverage"] < 0.5
-    assert table.loc["paper", "coverage"] < table.loc["recommended", "coverage"]
+    assert table.loc["paper", "coverage"] < table.loc["weighted", "coverage"]
     assert table["naive"].max() < 0.1
     share = table.loc["paper", "coverage"]
     assert table.loc["paper", "coverage_se"] == pytest.approx(np.sqrt(share * (1 - share) / 149))
-    assert study.by_noise_quintile().loc["recommended"].is_monotonic_increasing
+    assert study.by_noise_quintile().loc["weighted"].is_monotonic_increasing
 
 
 def test_labels_are_aligned_to_the_truth():
@@ -162,7 +162,7 @@ def test_a_placebos_outcome_sees_the_callers_variables():
     ("design", "method", "works"),
     [
         (Design(n_periods=120), PAPER, True),
-        (Design(rho=0.5, sigma=0.2), RECOMMENDED, True),
+        (Design(rho=0.5, sigma=0.2), WEIGHTED, True),
         (Design(rho=0.5, sigma=0.2), PAPER, False),
     ],
 )
@@ -191,3 +191,17 @@ def test_the_check_repeats_every_kind_of_fit(how):
         "evaluate": lambda: ours.evaluate(design.group_params, design.common_params),
     }[how]()
     assert res.coverage_check(3, units=[1, 2, 3]).table[["coverage", "naive", "n_tested"]].iloc[0].tolist() == [1, 1, 3]
+
+
+def test_the_weighted_procedure_is_not_presented_as_recommended():
+    design = Design(n_units=24)
+    default = coverage_study(design, n_draws=2, seed=1)
+    named = coverage_study(design, {"paper": PAPER, "mine": RECOMMENDED}, n_draws=2, seed=1)
+    assert RECOMMENDED is WEIGHTED
+    assert default.table.loc["recommended"].equals(named.table.loc["mine"])
+    for study, name in ((default, "weighted"), (named, "mine")):
+        assert [row[0] for row in study.summary().tables[0].full.rows] == ["paper", name]
+        assert study.notes[0].startswith(f"'{name}' is weighted least squares")
+        assert "MIXTURE" in study.notes[0]
+    assert "'recommended', which is not a recommendation" in default.notes[1]
+    assert coverage_study(design, PAPER, n_draws=2, seed=1).notes == []
