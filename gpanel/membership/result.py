@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpanel._typing import Floats, Ints
+from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import (
     OptionError,
     counted,
@@ -85,6 +85,7 @@ class MembershipConfidenceSet:
         self._diagnose = diagnose
         self._sets = sets
         self._fit = fit
+        self._positions = positions
         self._units = fit.units[positions]
         self._labels = fit.labels[positions]
         self.procedure, self.bandwidth, self._settings, self.remarks, cautions = account
@@ -97,7 +98,7 @@ class MembershipConfidenceSet:
 
     @property
     def membership(self) -> pd.Series:
-        """Each unit's estimated group."""
+        """Each unit's estimated group. It is arbitrary for those that the summary says cannot be placed."""
         return self._series(self._fit.groups[self._labels], "group")
 
     @property
@@ -138,7 +139,10 @@ class MembershipConfidenceSet:
 
     @property
     def pvalues(self) -> pd.Series:
-        """The p-value of each estimated membership. Below ``alpha``, the set is a single group."""
+        """The p-value of each estimated membership. Below ``alpha``, the set is a single group.
+
+        With one group there is nothing to test, and it is 0.
+        """
         return self._series(self._sets.on_alpha_scale(self._second_step), "pvalue")
 
     @property
@@ -241,7 +245,8 @@ class MembershipConfidenceSet:
     @strict_keywords
     def plot(self, *, ax: Any = None) -> Figure:
         """Units against groups, with each set and p-value, on the axes ``ax`` or a new figure."""
-        return plots.membership(self.contains, self.membership, self.pvalues, self.alpha, self._headlines, ax)
+        groups = self.membership
+        return plots.membership(self.contains, groups, self.pvalues, self._unplaced, self.alpha, self._headlines, ax)
 
     @strict_keywords
     def plot_map(
@@ -253,6 +258,8 @@ class MembershipConfidenceSet:
         ax: Any = None,
     ) -> Figure:
         """Map the estimated groups, their p-values, or the sizes of the sets.
+
+        Units that the data cannot place are grey.
 
         Parameters
         ----------
@@ -271,13 +278,19 @@ class MembershipConfidenceSet:
         -------
         Figure
         """
-        return maps.draw(self.to_frame(), self._fit.groups, self.alpha, kind, geodata, on, self._headlines, ax)
+        frame = self.to_frame().assign(unplaced=self._unplaced)
+        return maps.draw(frame, self._fit.groups, self.alpha, kind, geodata, on, self._headlines, ax)
 
     def __repr__(self) -> str:
-        doubt = "".join(f"; {headline}" for headline in self._headlines)
+        units = counted(len(self._units), "unit")
+        if self._fit.n_groups == 1:
+            return f"<MembershipConfidenceSet of {units}: one group, so nothing to classify; see .summary()>"
+        unplaced = self._unplaced
+        doubts = [f"{unplaced.sum():,} cannot be placed"] if unplaced.any() else []
+        doubt = "".join(f"; {text}" for text in doubts + self._headlines)
         return (
-            f"<MembershipConfidenceSet at {100 * (1 - self.alpha):g}%: {self.significant.sum():,} of "
-            f"{counted(len(self._units), 'unit')} pinned to one group{doubt}; see .summary()>"
+            f"<MembershipConfidenceSet at {100 * (1 - self.alpha):g}%: {(self.significant & ~unplaced).sum():,} of "
+            f"{units} pinned to one group{doubt}; see .summary()>"
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -286,6 +299,14 @@ class MembershipConfidenceSet:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+    @property
+    def _unplaced(self) -> Bools:
+        """The units whose data says nothing of their group. Old saved files do not tell."""
+        fit = self._fit
+        if fit.informative is None or fit.n_groups == 1:
+            return np.zeros(len(self._units), dtype=bool)
+        return ~fit.informative[self._positions]
 
     @cached_property
     def _diagnostic_notes(self) -> list[str]:
@@ -318,4 +339,5 @@ def describe_set(cs: MembershipConfidenceSet) -> SetDescription:
         remarks=cs.remarks,
         cautions=cs.cautions,
         rejected=cs.rejected,
+        unplaced=cs._series(cs._unplaced, "unplaced"),
     )

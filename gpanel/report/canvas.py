@@ -14,6 +14,7 @@ VERMILION = "#D55E00"
 PALE_BLUE = "#B3D7EE"
 _PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", VERMILION, "#F0E442", "#444444")
 GREY = "#777777"
+UNPLACED = "#BBBBBB"  # the fill of a unit that the data cannot place
 MARKERS = "osD^vPX*"
 
 

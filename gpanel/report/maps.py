@@ -44,11 +44,18 @@ def draw(
     cautions: list[str],
     ax: Any,
 ) -> Figure:
-    """Map the units that index ``frame`` by its column ``kind``: on ``geodata``, or else as state tiles."""
+    """Map the units that index ``frame`` by its column ``kind``: on ``geodata``, or else as state tiles.
+
+    Those marked in the column ``unplaced`` get a class of their own, on every kind of map.
+    """
     choice("kind", kind, ("group", "pvalue", "cardinality"))
     if geodata is None and on is not None:
         raise OptionError("on= names a column of geodata=, which was not given.")
     classes, names, colours, title = _classes(frame, groups, alpha, kind)
+    if n_unplaced := int(frame["unplaced"].sum()):
+        classes = np.where(frame["unplaced"], len(names), classes)
+        names = [*names, f"Cannot be placed ({n_unplaced:,})"]
+        colours = [*colours, canvas.UNPLACED]
     places = _tile_units(frame.index) if geodata is None else _shape_units(frame.index, geodata, on)
     fills = [colours[classes[place]] if place >= 0 else _ABSENT for place in places]
     ax = canvas.axes_for(ax, *_FIGURE_INCHES, "compressed")
@@ -84,6 +91,8 @@ def _legend(ax: Any, names: list[str], colours: list[Any], title: str) -> None:
 
 def _classes(frame: pd.DataFrame, groups: pd.Index, alpha: float, kind: str) -> tuple[Ints, list[str], list[Any], str]:
     """Each unit's class, the classes' names and colours, and a title. Darker means less certain, as in the paper."""
+    if len(groups) == 1:
+        return np.zeros(len(frame), dtype=int), ["All units"], [canvas.PALE_BLUE], "One group:\nnothing to classify"
     if kind == "group":
         names = [canvas.text(group, _LONGEST_NAME) for group in groups]
         return groups.get_indexer(frame["group"]), names, canvas.group_colours(len(names)), "Estimated group"

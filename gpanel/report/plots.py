@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gpanel.exceptions import OptionError, listing
+from gpanel._typing import Bools
+from gpanel.exceptions import OptionError, counted, listing
 from gpanel.report import canvas
 from gpanel.report.canvas import text
 from gpanel.report.render import percent
@@ -22,14 +23,25 @@ _MOST_POINTS = 20_000  # sorted p-values: more would only repeat the curve
 
 
 def membership(
-    contains: pd.DataFrame, groups: pd.Series, pvalues: pd.Series, alpha: float, cautions: list[str], ax: Any
+    contains: pd.DataFrame,
+    groups: pd.Series,
+    pvalues: pd.Series,
+    unplaced: Bools,
+    alpha: float,
+    cautions: list[str],
+    ax: Any,
 ) -> Figure:
-    """A row for each unit: its set on the left and its p-value on the right, ordered by group and p-value."""
+    """A row for each unit: its set on the left and its p-value on the right, ordered by group and p-value.
+
+    The ``unplaced`` units come last, in grey and with no estimated group.
+    """
     n_units, n_groups = contains.shape
+    if n_groups == 1:
+        return _nothing_to_classify(n_units, ax)
     named = n_units <= _MOST_NAMED
     height = 1.5 + 0.16 * max(n_units, 6) if named else 6
     ax = canvas.axes_for(ax, min(5.2 + 0.25 * n_groups, 10), height + 0.16 * len(cautions))
-    own = contains.columns.get_indexer(groups)
+    own = np.where(unplaced, n_groups, contains.columns.get_indexer(groups))
     held = contains.to_numpy()
     order = np.lexsort((*held.T[::-1], held.sum(axis=1), pvalues.to_numpy(), own))
     own = own[order]
@@ -61,22 +73,38 @@ def membership(
         ax.set_yticks(rows, [text(unit, 28) for unit in contains.index[order]], fontsize=8)
     else:
         present, sizes = np.unique(own, return_counts=True)
-        labels = [
-            f"Group {text(contains.columns[g], 12)}\n{size:,} units" for g, size in zip(present, sizes, strict=True)
-        ]
+        blocks = [*(f"Group {text(g, 12)}" for g in contains.columns), "Cannot be placed"]
+        labels = [f"{blocks[g]}\n{counted(int(size), 'unit')}" for g, size in zip(present, sizes, strict=True)]
         ax.set_yticks(np.cumsum(sizes) - sizes / 2 - 0.5, labels, fontsize=8)
     ax.tick_params(axis="y", length=0)
     ax.spines[["right", "left"]].set_visible(False)
-    patches = [canvas.pyplot().Rectangle((0, 0), 1, 1, color=colour) for colour in (canvas.BLUE, canvas.PALE_BLUE)]
-    names = ["Estimated group", f"Also in the {percent(1 - alpha)} set", f"α = {alpha:g}"]
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "columnspacing": 1.2}
-    ax.legend([*patches, level], names, frameon=False, fontsize=8.5, **above)
+    fills = {"Estimated group": canvas.BLUE, f"Also in the {percent(1 - alpha)} set": canvas.PALE_BLUE}
+    if unplaced.any():
+        fills[f"Cannot be placed ({unplaced.sum():,})"] = canvas.UNPLACED
+    patches = [canvas.pyplot().Rectangle((0, 0), 1, 1, color=colour) for colour in fills.values()]
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1.2}
+    n_columns = 2 if unplaced.any() else 3
+    ax.legend([*patches, level], [*fills, f"α = {alpha:g}"], frameon=False, fontsize=8.5, ncols=n_columns, **above)
     canvas.print_cautions(ax, cautions, below=38)
     return ax.figure
 
 
+def _nothing_to_classify(n_units: int, ax: Any) -> Figure:
+    """With one group, sets and p-values are the same whatever the data, and would look like certainty."""
+    ax = canvas.axes_for(ax, 5.45, 1.5)
+    message = (
+        f"With one group there is nothing to classify.\nIt holds all {counted(n_units, 'unit')}, whatever the data."
+    )
+    ax.text(0.5, 0.5, message, ha="center", va="center", transform=ax.transAxes, linespacing=1.6)
+    ax.set_axis_off()
+    return ax.figure
+
+
 def _draw_sets(ax: Any, held: np.ndarray, own: np.ndarray) -> None:
-    """The sets as an image. Where units outnumber the pixels, a stripe has the mean colour of several."""
+    """The sets as an image. Where units outnumber the pixels, a stripe has the mean colour of several.
+
+    ``own`` is each unit's estimated group, or the number of groups if it has none.
+    """
     from matplotlib.colors import to_rgb
 
     n_units, n_groups = held.shape
@@ -84,7 +112,9 @@ def _draw_sets(ax: Any, held: np.ndarray, own: np.ndarray) -> None:
     sizes = np.diff(starts, append=n_units)[:, None]
     is_own = own[:, None] == np.arange(n_groups)
     image = np.ones((len(starts), n_groups, 3))
-    for cells, colour in ((is_own, canvas.BLUE), (held & ~is_own, canvas.PALE_BLUE)):
+    placed = is_own.any(axis=1, keepdims=True)
+    fills = ((is_own, canvas.BLUE), (held & ~is_own & placed, canvas.PALE_BLUE), (held & ~placed, canvas.UNPLACED))
+    for cells, colour in fills:
         share = np.add.reduceat(cells, starts, dtype=float) / sizes
         image -= share[..., None] * (1 - np.array(to_rgb(colour)))
     extent = (-0.5, n_groups - 0.5, n_units - 0.5, -0.5)

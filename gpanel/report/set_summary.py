@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpanel.exceptions import counted
 from gpanel.options import choice, whole
 from gpanel.report.render import Table, percent
 from gpanel.report.tables import Report, SafeTable, facts_table
@@ -20,6 +21,12 @@ _COMMONEST_SETS = 12
 _MARK = "*"
 _MARKED = f"{_MARK} The test rejects the estimated group too, so no fitted group describes this unit."
 _READING = "The p-value is the least alpha at which a unit's set is its estimated group alone."
+_ONE_GROUP = "With one group there is nothing to classify."
+_TRIVIAL = f"{_ONE_GROUP} Every set is that group, whatever the data. It is no evidence that slopes are equal."
+_NO_TEST = "n/a"
+_NO_GROUP = "none"
+_UNPLACED = "Cannot be placed"
+_UNDESCRIBED = "Described by no group"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,8 @@ class SetDescription:
         What holds for the procedure in general, and what was found in this design.
     rejected
         Whether a unit's estimated group fails its own test.
+    unplaced
+        Whether a unit's data says nothing of its group. With one group, no unit is.
     """
 
     frame: pd.DataFrame
@@ -48,6 +57,7 @@ class SetDescription:
     remarks: list[str]
     cautions: list[str]
     rejected: pd.Series
+    unplaced: pd.Series
 
     @property
     def method(self) -> list[tuple[str, str]]:
@@ -55,12 +65,33 @@ class SetDescription:
 
     @property
     def counts(self) -> list[tuple[str, str]]:
+        if self.n_groups == 1:
+            return [("Pinned to one group", _NO_TEST)]
         sizes = self.frame["cardinality"]
         return [
             ("Units tested together", f"{self.n_tested:,}"),
-            ("Pinned to one group", f"{(sizes == 1).sum():,}"),
-            *([("Described by no group", f"{self.rejected.sum():,}")] if self.rejected.any() else []),
+            ("Pinned to one group", f"{((sizes == 1) & ~self.unplaced).sum():,}"),
+            *([(_UNPLACED, f"{self.unplaced.sum():,}")] if self.unplaced.any() else []),
+            *([(_UNDESCRIBED, f"{self.rejected.sum():,}")] if self.rejected.any() else []),
             ("Mean cardinality", f"{sizes.mean():.2f}"),
+        ]
+
+    @property
+    def shown_groups(self) -> pd.Series:
+        """Each unit's estimated group as text. That of an unplaced unit is arbitrary, and is not shown."""
+        return self.frame["group"].astype(object).map(str).mask(self.unplaced, _NO_GROUP)
+
+    @property
+    def scope_notes(self) -> list[str]:
+        """Which units the sets say nothing about."""
+        if self.n_groups == 1:
+            return [_TRIVIAL]
+        if not self.unplaced.any():
+            return []
+        return [
+            f"The data cannot place {counted(int(self.unplaced.sum()), 'unit')}, shown with the group '{_NO_GROUP}'. "
+            "Such a unit fits every group equally well, as when it is never treated. Its entry in membership is no "
+            "estimate."
         ]
 
     @property
@@ -80,7 +111,7 @@ def _cells(cs: SetDescription, units: pd.Index) -> list[list[str]]:
     marks = np.where(cs.rejected.loc[units], " " + _MARK, "")
     pvalues = frame.filter(["pvalue", "second_step_pvalue"]).to_numpy().tolist()
     return [
-        [*(f"{p:.3f}" for p in ps), str(len(groups)), _set_text(groups) + mark]
+        [*(f"{p:.3f}" if cs.n_groups > 1 else _NO_TEST for p in ps), str(len(groups)), _set_text(groups) + mark]
         for ps, groups, mark in zip(pvalues, frame["set"], marks, strict=True)
     ]
 
@@ -92,24 +123,29 @@ def _unit_table(table: Table, max_units: Any) -> SafeTable:
     return SafeTable(table if max_units is None else table.shortened(whole("max_units", max_units)))
 
 
-def _overview(sets: pd.Series) -> SafeTable:
+def _overview(cs: SetDescription) -> SafeTable:
     """How many units have each set, for a table too long to read."""
+    sets = cs.frame["set"][~cs.unplaced]
     counts = sets.map(_set_text).value_counts().sort_index().sort_values(ascending=False, kind="stable")
     entries = list(counts.iloc[:_COMMONEST_SETS].items())
     entries += [("others", counts.iloc[_COMMONEST_SETS:].sum())] if len(counts) > _COMMONEST_SETS else []
-    rows = [[text, f"{count:,}", f"{count / len(sets):.1%}"] for text, count in entries]
+    entries += [(_UNPLACED.lower(), cs.unplaced.sum())] if cs.unplaced.any() else []
+    rows = [[text, f"{count:,}", f"{count / len(cs.frame):.1%}"] for text, count in entries]
     return SafeTable(Table(rows, "lrr", ["set", "units", "share"]))
 
 
 def set_summary(cs: SetDescription, max_units: Any, title: str | None) -> Report:
     frame = cs.frame
     rows = [
-        [str(unit), str(group), *cells]
-        for unit, group, cells in zip(frame.index, frame["group"], _cells(cs, frame.index), strict=True)
+        [str(unit), group, *cells]
+        for unit, group, cells in zip(frame.index, cs.shown_groups, _cells(cs, frame.index), strict=True)
     ]
     headings = [str(frame.index.name), "group", *cs.headings]
     units = _unit_table(Table(rows, "l" + "r" * (len(headings) - 2) + "l", headings), max_units)
-    header = facts_table(cs.method, [("Units", f"{len(frame):,}"), ("Groups", cs.n_groups), *cs.counts])
+    title = title or "Confidence Set for Group Membership"
+    facts = [("Units", f"{len(frame):,}"), ("Groups", cs.n_groups), *cs.counts]
+    if cs.n_groups == 1:
+        return Report(title, [_nothing_to_classify(), facts_table(cs.method, facts), units], [_TRIVIAL, *cs.cautions])
     promise = (
         f"every unit's {cs.target} group is in its set, all at once"
         if cs.simultaneous
@@ -118,52 +154,63 @@ def set_summary(cs: SetDescription, max_units: Any, title: str | None) -> Report
     notes = [
         f"A set holds the groups that the data cannot rule out. With {percent(1 - cs.alpha)} confidence, {promise}.",
         _READING,
+        *cs.scope_notes,
     ]
     if cs.rejected.any():
         notes.append(_MARKED)
-    overview = [_overview(frame["set"])] if len(units.screen.rows) != len(rows) else []
-    return Report(
-        title or "Confidence Set for Group Membership", [header, *overview, units], [*notes, *cs.remarks, *cs.cautions]
-    )
+    overview = [_overview(cs)] if len(units.screen.rows) != len(rows) else []
+    return Report(title, [facts_table(cs.method, facts), *overview, units], [*notes, *cs.remarks, *cs.cautions])
+
+
+def _nothing_to_classify() -> SafeTable:
+    """A line above all tables, since the notes come too late for a reader who stops at the numbers."""
+    return SafeTable(Table([[_ONE_GROUP]], "l"))
 
 
 def comparison_summary(
     names: Sequence[str], sets: Sequence[SetDescription], max_units: Any, title: str | None
 ) -> Report:
     """Several sets for the same units, side by side."""
-    first = sets[0].frame
-    same_groups = all(cs.frame["group"].loc[first.index].equals(first["group"]) for cs in sets)
+    first = sets[0].shown_groups
+    same_groups = all(cs.shown_groups.loc[first.index].equals(first) for cs in sets)
     facts = [dict(cs.method + cs.counts) for cs in sets]
+    keys = dict.fromkeys(key for each in sorted(facts, key=len, reverse=True) for key in each)
+
+    def fact(cs: SetDescription, own: dict[str, str], key: str) -> str:
+        return own.get(key, "0" if key in (_UNPLACED, _UNDESCRIBED) and cs.n_groups > 1 else _NO_TEST)
+
     header = Table(
-        [[key, *(each.get(key, "0") for each in facts)] for key in max(facts, key=len)],
+        [[key, *(fact(cs, own, key) for cs, own in zip(sets, facts, strict=True))] for key in keys],
         "l" + "r" * len(facts),
         ["", *names],
     )
-    notes = [_READING]
+    trivial = all(cs.n_groups == 1 for cs in sets)
+    notes = [] if trivial else [_READING]
     if any(cs.rejected.any() for cs in sets):
         notes.append(_MARKED)
     if not same_groups:
         notes.append("The fits differ, so a label need not mean the same group in each.")
     for name, cs in zip(names, sets, strict=True):
-        for note in cs.remarks + cs.cautions:
-            notes.append(note if all(note in other.cautions for other in sets) else f"{name}: {note}")
-    tables = [SafeTable(header), _unit_table(_side_by_side(names, sets, same_groups), max_units)]
+        for note in cs.scope_notes + cs.remarks * (cs.n_groups > 1) + cs.cautions:
+            shared = all(note in other.scope_notes + other.cautions for other in sets)
+            notes.append(note if shared else f"{name}: {note}")
+    tables = [_nothing_to_classify()] if trivial else []
+    tables += [SafeTable(header), _unit_table(_side_by_side(names, sets, same_groups), max_units)]
     return Report(title or "Confidence Sets for Group Membership", tables, list(dict.fromkeys(notes)))
 
 
 def _side_by_side(names: Sequence[str], sets: Sequence[SetDescription], same_groups: bool) -> Table:
     """The estimated group stands once if the sets agree on it, and otherwise under each."""
     first = sets[0].frame
-    rows = [[str(unit), str(group)] if same_groups else [str(unit)] for unit, group in first["group"].items()]
+    rows = [[str(unit), group] if same_groups else [str(unit)] for unit, group in sets[0].shown_groups.items()]
     headings = [str(first.index.name), "group"] if same_groups else [str(first.index.name)]
     align = "lr" if same_groups else "l"
     spans = [("", len(headings))]
     for name, cs in zip(names, sets, strict=True):
-        frame = cs.frame.loc[first.index]
         own = [heading.replace("cardinality", "card.") for heading in cs.headings]
         own = own if same_groups else ["group", *own]
-        for row, group, cells in zip(rows, frame["group"], _cells(cs, frame.index), strict=True):
-            row += cells if same_groups else [str(group), *cells]
+        for row, group, cells in zip(rows, cs.shown_groups.loc[first.index], _cells(cs, first.index), strict=True):
+            row += cells if same_groups else [group, *cells]
         headings += own
         align += "r" * (len(own) - 1) + "l"
         spans.append((name, len(own)))

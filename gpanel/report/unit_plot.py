@@ -31,11 +31,15 @@ def unit_slopes_plot(
     alpha: float,
     ax: Any,
 ) -> Figure:
-    """A row for each unit, ordered by group and by the first term's slope, and a panel for each term."""
+    """A row for each unit, ordered by group and by the first term's slope, and a panel for each term.
+
+    Units without any slope of their own come last, in a grey band that no group's line crosses.
+    """
     chosen = chosen_terms(terms, slopes.columns)
     if ax is not None and len(chosen) > 1:
         raise OptionError("One Axes holds one term. Name it in terms=, or leave ax= out.")
-    groups = centres.index.get_indexer(membership)
+    no_slope = slopes.isna().all(axis=1).to_numpy()
+    groups = np.where(no_slope, len(centres), centres.index.get_indexer(membership))
     order = np.lexsort((slopes[chosen[0]].to_numpy(), groups))[:: -(-len(slopes) // _MOST_DRAWN)]
     groups = groups[order]
     rows = np.arange(len(order))
@@ -49,7 +53,7 @@ def unit_slopes_plot(
     for axes, term in zip(panels, chosen, strict=True):
         values = slopes[term].to_numpy()[order]
         half_widths = margins[term].to_numpy()[order]
-        for g in np.unique(groups):
+        for g in np.unique(groups[~no_slope[order]]):
             own = groups == g
             low = values[own] - half_widths[own]
             high = values[own] + half_widths[own]
@@ -61,6 +65,9 @@ def unit_slopes_plot(
             }
             axes.plot(values[own], rows[own], canvas.MARKERS[g % len(canvas.MARKERS)], **style)
             axes.vlines(centres[term].iloc[g], rows[own][0] - 0.5, rows[own][-1] + 0.5, color="black", linewidth=1.2)
+        if len(apart := rows[no_slope[order]]):
+            label = f"No own slope ({no_slope.sum():,})"
+            axes.axhspan(apart[0] - 0.5, apart[-1] + 0.5, color=canvas.UNPLACED, alpha=0.5, linewidth=0, label=label)
         axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=text(term, 26))
         axes.set_yticks(
             rows if named else [], [text(unit, 24) for unit in slopes.index[order]] if named else [], fontsize=7.5
@@ -68,7 +75,13 @@ def unit_slopes_plot(
         axes.tick_params(axis="y", length=0)
         canvas.open_frame(axes)
     title = f"Own slopes with {percent(1 - alpha)} intervals; black lines are the groups' slopes"
-    legend = {"title": title, "ncols": min(len(centres), 6), "frameon": False, "fontsize": 8.5, "title_fontsize": 9}
+    legend = {
+        "title": title,
+        "ncols": min(len(centres) + int(no_slope.any()), 6),
+        "frameon": False,
+        "fontsize": 8.5,
+        "title_fontsize": 9,
+    }
     if ax is None:
         panels[0].figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", **legend)
     else:
