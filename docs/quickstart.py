@@ -9,5 +9,5 @@ res = model.fit(method="mixture")  # it also chooses the number of groups
 cs = res.membership_cs(alpha=0.05)
 
 print(res.group_params.round(2))
-print(cs.to_frame().loc[["S5M5", "Utils", "Hlth"]].round(3))
+print(cs.to_frame().loc[["S5M5", "Money", "Hlth"]].round(3))
 cs.plot().savefig("groups.png")

@@ -9,6 +9,7 @@ MAX_CELLS = 500_000_000  # in any one array: 4 GB of doubles
 MAX_WORKING_CELLS = 50_000_000  # in an array of which the computation holds several copies
 MAX_UNDETERMINED = 10_000_000  # time effects that a group has no row for, times periods
 MAX_TWO_WAY = 10_000  # connected effects in one factorisation, such as the periods of an unbalanced two-way model
+MAX_CORRELATED = 10  # slopes up to which the mixture tries a full Σ, whose derivatives take p⁴/4 numbers a unit
 MAX_MIXTURE_LEVELS = 3_000  # absorbed levels, each of which is a parameter of the mixture's likelihood
 
 _CHUNK_NUMBERS = 2**17  # about as many as stay in the processor's cache

@@ -15,9 +15,6 @@ from gpanel.fitting.fit_options import DEFAULT_COV_TYPE, FitKeywords, read_fit_o
 from gpanel.fitting.fitter import Fitter
 from gpanel.fitting.group_number import select
 from gpanel.fitting.model_data import require_data
-from gpanel.intake.clusters import SubsetTable
-from gpanel.intake.frames import InputTable
-from gpanel.intake.sample import ModelArguments
 from gpanel.options import choice, strict_keywords
 from gpanel.results import GroupedPanelResults
 from gpanel.selection import GroupSelection
@@ -98,7 +95,8 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
             among. By default, ten from 0.04 to 4.3.
         weighting : {None, "inverse-variance", "gls"}
             Weight each unit by the inverse of the residual variance of its own regression. ``"gls"`` first
-            whitens the data for AR(1) errors, which needs strictly exogenous regressors. The mixture implies it.
+            whitens the data for AR(1) errors, which needs strictly exogenous regressors; beside a lagged outcome it
+            does so only if the residuals are autocorrelated. The mixture implies it.
         bias_correction : {None, "jackknife"}
             Report half-panel jackknife coefficients, for models with a lagged outcome.
         cov_type : {"clustered", "CR2", "robust", "unadjusted", "kernel", "bootstrap"}
@@ -276,9 +274,3 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         """
         choice("kind", kind, ("robust", "pesaran-yamagata"))
         return homogeneity_test(require_data(self._data), self._metadata, kind)
-
-    def _read(self, source: InputTable, arguments: ModelArguments, n_groups: int | None) -> None:
-        # fit() may be given clusters for the rows of the whole table.
-        if (whole := arguments.whole_time) is not None:
-            source = SubsetTable(source, whole.column.index, whole.keep)
-        super()._read(source, arguments, n_groups)

@@ -7,7 +7,11 @@ guards, and budgets that only trade time, stay beside their code.
 # The units' noise
 
 VARIANCE_FLOOR = 0.01  # of the median σ̂², so that one nearly exact unit cannot take over a weighted fit
+MANY_CONSTANT_UNITS = 0.1  # the share of units with a constant outcome from which all units get one noise level
 RHO_BOUNDS = (-0.95, 0.99)  # on the ρ of whitening. Trending real series reach the upper one
+# The residual autocorrelation from which a model with a lagged outcome is whitened. Errors with ρ = 0.5 leave about
+# 0.3, and sets then cover 0.87 without whitening; uncorrelated errors leave about 0.
+SERIAL_DESPITE_LAG = 0.1
 MAX_AUTOCORRELATION = 0.97  # Andrews and Monahan's (1992) bound: near a unit root, a bandwidth would be infinite
 LEAST_SANDWICH = 0.25  # of the working model's variance, in any direction: a sandwich can be nearly singular by chance
 LEAST_SHARED_RATIO = 0.5  # of sandwich to working model, so that it can scale the units' departures from it
@@ -19,11 +23,18 @@ UNMEASURED_DF = 2.0  # of a unit that borrows the median noise level: its t law 
 # Each group counts as holding so many more units than it does. Without that, the maximum often spends a group on
 # one outlier and merges two real ones (Chen, Chen and Kalbfleisch 2001).
 PRIOR_UNITS = 2.0
+FALSE_OUTLIERS = 0.01  # a bound on the chance that any unit is wrongly set aside as an outlier
+MOST_OUTLIERS = 0.1  # a share of the units. More are a group that the model lacks, and call for a spread
+FEW_OUTLIERS = 2  # so many are allowed in any panel
+OUTLIER_WIDTH = 0.75  # the quantile of the estimates' distances from their median that scales the outliers' law
 
-# The set. These were chosen on the development designs, where the hardest, a spread on top of overlap, covers 0.93.
-SPREAD_ERRORS = 1.5  # standard errors by which Σ̂ is raised
-REFITS = 24  # with random unit weights
-REFIT_WEIGHT = 2.0  # of their mean squared distance, in S_g
+LEAST_PEAK = 0.05  # the share of the units that a peak must hold to count
+DEEPEST_SADDLE = 0.5  # two centres share a peak unless the density between them falls below this share of the lower
+
+# The set. The hardest of the development designs, a spread on top of overlap, needs both of the first two as they are.
+SPREAD_DEFICIT = 1.92  # of the profile likelihood at the upper bound on Σ: half the 95% quantile of χ²(1)
+SLOPE_ERROR_WEIGHT = 2.0  # a unit's error and its centre's can be correlated, and (a + b)² ≤ 2a² + 2b²
+SPREAD_ERRORS = 2.5  # the first guess at that bound, in standard errors. Profiles ended at 1.4 to 3.2 on average
 MOST_MISSING = 0.9  # of the information on least-squares slopes. At full overlap it vanishes, and a step means nothing
 LARGEST_LAG_BIAS = 2.2  # in standard errors: the mean of Dickey and Fuller's t with a trend
 
@@ -46,4 +57,5 @@ MISLEADS_CRITERION = 0.25  # an AR(1) coefficient that raises a long-run varianc
 # The test that correlations between units recur, whose size is in the table of diagnostics
 
 UNITS_PER_PERIOD = 6  # at most. A short series' halves are not quite independent, and more units would show it
+HARMLESS_BIAS = 0.2  # in standard errors: it takes a level of 5% to 7%, and short series come near it by chance
 DOMINANT_WEIGHT = 4.0  # times an equal share: a unit with more weight in a period's mean is left out

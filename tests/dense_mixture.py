@@ -25,7 +25,7 @@ def unit_log_likelihoods(data, at):
     values = []
     for i, roots in enumerate(data.precision_roots):
         own = np.linalg.solve(roots, data.z_scores[i] - data.on_common[i] @ at.common)
-        shape = np.linalg.inv(roots.T @ roots) + np.diag(at.spread)
+        shape = np.linalg.inv(roots.T @ roots) + at.spread.matrix
         densities = stats.multivariate_t.logpdf(own - at.centres, shape=shape, df=data.df[i])
         values.append(special.logsumexp(log_shares[:, i] + densities) - np.linalg.slogdet(roots)[1])
     return np.array(values)

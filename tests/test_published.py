@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from panels import PUBLIC_DATA, ROOT, needs_public_data
 
 from gpanel import GroupedPanelOLS
+from gpanel.exceptions import InferenceWarning
 
 pytestmark = needs_public_data
 
@@ -73,4 +74,6 @@ def test_democracy_and_growth():
         "democracy_growth", "lnPGDP ~ Democracy + ly1 + EntityEffects + GroupTimeEffects", "country"
     )
     expected = [[2.151397, 1.032752], [-0.9355893, 0.9793272]]
-    assert_allclose(model.fit(membership=groups, bias_correction="jackknife").group_params, expected, rtol=0, atol=1e-5)
+    with pytest.warns(InferenceWarning, match="1.033 in group 1.*explosive"):
+        res = model.fit(membership=groups, bias_correction="jackknife")
+    assert_allclose(res.group_params, expected, rtol=0, atol=1e-5)

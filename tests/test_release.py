@@ -3,7 +3,9 @@
 import functools
 import importlib
 import json
+import re
 
+import numpy as np
 import pytest
 import released
 from numpy.testing import assert_allclose
@@ -16,6 +18,30 @@ FROZEN = {
 
 # The default is now None, which means "hac" for every fit that 0.1.0 could make. The frozen results check that.
 DECIDED_BY_THE_FIT = [["variance", "KEYWORD_ONLY", "'hac'"]]
+
+# What the changelog lists as corrected: patterns for the model and the result, and which of its flat values.
+ALL = slice(None)
+CORRECTED = {
+    "0.2.0": [
+        (".*", "diagnostics", slice(0, 4)),  # the two tests of equal slopes
+        ("other calls", "homogeneity: robust", ALL),
+        ("factors", "diagnostics", slice(-2, None)),  # the test between units
+        ("instruments", "first_stage", slice(1, None, 2)),  # F_clustered
+        ("jackknife", "unit_bse|diagnostics", ALL),  # the noise beside a lagged outcome
+        ("mixture.*", "(default|sns|some units|adjusted): (contains|pvalues|statistics)", ALL),  # the allowance
+        ("mixture, two-way", "bse|tvalues|pvalues|conf_int|wald|prediction errors", ALL),  # its groups overlap
+        ("mixture, instruments", "(?!membership$|group_sizes|nobs|df_).*", ALL),  # the weights
+        ("other calls", "mixture's selection", slice(4, 8)),  # two groups, which now have correlated slopes
+    ]
+}
+
+
+def still_promised(version, name, key, size):
+    kept = np.ones(size, dtype=bool)
+    for models, keys, values in CORRECTED.get(version, ()):
+        if re.fullmatch(models, name) and re.fullmatch(keys, key):
+            kept[values] = False
+    return kept
 
 
 def assert_accepts(function, promised):
@@ -60,4 +86,6 @@ def test_results(version, name):
         # Tails in four dimensions or more are integrated on a point set, which rounding can rotate when the matrix is
         # singular. Version 0.1.0 itself moves them by up to 9e-4 if y changes in its last digit.
         tolerance = 1e-3 if name == "five groups" and key.endswith(": pvalues") else 1e-7
-        assert_allclose(now[key]["values"], promised["values"], rtol=tolerance, atol=1e-12, err_msg=key)
+        kept = still_promised(version, name, key, len(promised["values"]))
+        ours, theirs = (np.array(each["values"], dtype=float)[kept] for each in (now[key], promised))
+        assert_allclose(ours, theirs, rtol=tolerance, atol=1e-12, err_msg=key)

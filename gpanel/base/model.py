@@ -18,6 +18,7 @@ from gpanel.fitting.state import FittedState
 from gpanel.intake.absorbing import absorbed_terms
 from gpanel.intake.arrays import from_arrays
 from gpanel.intake.bar import refuse_stray_bars, split_at_bar
+from gpanel.intake.clusters import SubsetTable
 from gpanel.intake.expressions import Evaluator, has_lags
 from gpanel.intake.frames import InputTable
 from gpanel.intake.keys import key_columns, read_keys
@@ -233,6 +234,8 @@ class PanelModel(Generic[Results]):
         flag("drop_singletons", arguments.drop_singletons)
         self.n_groups = None if n_groups is None else group_count(n_groups)
         sample, self._metadata = build_sample(source, arguments)
+        if (whole := arguments.whole_time) is not None:  # fit() may be given clusters for the rows of the whole table
+            source = SubsetTable(source, whole.column.index, whole.keep)
         self._data = ModelData(sample, source)
         check_model(self._metadata, self.n_groups or 1)
 

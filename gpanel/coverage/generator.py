@@ -23,7 +23,7 @@ class DataGenerator:
     panel
         The rows, with the errors' autocorrelation as its ``rho``.
     probabilities, spread
-        Each unit's probability of each group, and each slope's standard deviation within a group.
+        Each unit's probability of each group, and a square root of the slopes' covariance within a group.
     innovations
         The whitened residuals of the units' own regressions, scaled up for what those fitted.
     serial
@@ -53,10 +53,13 @@ class DataGenerator:
             for own in regressions
         ]
         probabilities = np.eye(fit.n_groups)[fit.labels]
-        spread = np.zeros(panel.n_slopes)
+        spread = np.zeros((panel.n_slopes, panel.n_slopes))
         if fit.mixture is not None:
             probabilities = fit.mixture.probabilities
-            spread[fit.kept[panel.columns.x]] = fit.mixture.spread
+            kept = fit.kept[panel.columns.x]
+            variances, axes = np.linalg.eigh(fit.mixture.spread_correlation)
+            correlation_root = axes * np.sqrt(variances.clip(0)) @ axes.T
+            spread[np.ix_(kept, kept)] = fit.mixture.spread[:, None] * correlation_root
         return cls(panel, fit.uncorrected, probabilities, spread, np.concatenate(innovations), serial)
 
     @property
@@ -71,7 +74,7 @@ class DataGenerator:
         row_labels = panel.units.spread(labels)
         mean = self.coefficients.systematic(panel.values, row_labels)
         mean += panel.effects.time.predict(self.coefficients.paths, panel.effect_cells, row_labels)
-        departures = self.spread[:, None] * rng.standard_normal((panel.n_slopes, panel.n_units))
+        departures = self.spread @ rng.standard_normal((panel.n_slopes, panel.n_units))
         # A mixture's spread refers to centred regressors where a group-specific level allows that.
         x = panel.x
         if panel.columns.has_group_intercept:

@@ -11,6 +11,9 @@ from gpanel.fitting.state import FittedState
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.parallel import one_blas_thread
 
+_AFFORDABLE_CELLS = 1_000_000
+_CELLS_PER_ROW = 4
+
 
 def with_equal_slopes_tested(state: FittedState) -> FittedState:
     """The state, which from now on knows its ``equal_slopes_pvalue`` if it searched for groups and has its rows."""
@@ -22,9 +25,10 @@ def with_equal_slopes_tested(state: FittedState) -> FittedState:
 
 
 def _pvalue(data: ModelData, metadata: ModelMetadata) -> float:
-    try:
-        with one_blas_thread():
-            summaries = unit_summaries(data, metadata)
-            return np.nan if summaries is None else equal_slopes(summaries).pvalue
-    except MemoryError:
-        return np.nan  # the test can need more than the fit did, which must not cost the user a summary or a file
+    panel = data.sample.panel
+    # With time effects the test works on units × periods, which in a staggered panel is far more than the fit did.
+    if panel.effects.time and panel.n_units * panel.n_cells > max(_AFFORDABLE_CELLS, _CELLS_PER_ROW * panel.n_rows):
+        return np.nan
+    with one_blas_thread():
+        summaries = unit_summaries(data, metadata)
+        return np.nan if summaries is None else equal_slopes(summaries).pvalue

@@ -91,7 +91,7 @@ def homogeneity_test(data: ModelData, metadata: ModelMetadata, kind: str) -> Hom
         raise DataError("The homogeneity test needs group-specific slopes that vary, and at least two units.")
     with one_blas_thread():
         if kind == "robust":
-            return HomogeneityTest(kind, *equal_slopes(data.unit_summaries(metadata.calendar.doubt is None)))
+            return HomogeneityTest(kind, *equal_slopes(data.unit_summaries(metadata)))
         delta, adjusted = pesaran_yamagata(data.products)
     pvalue, adjusted_pvalue = 2 * stats.norm.sf(np.abs([delta, adjusted]))
     return HomogeneityTest(kind, delta, float(pvalue), adjusted, float(adjusted_pvalue))
@@ -160,7 +160,7 @@ def _serial_findings(state: FittedState, own: UnitSlopes, weighted: bool) -> lis
     advice = state.fit.options.weighting_type.on_serial_correlation
     if state.fit.metadata.effects.group_specific:
         advice = "Keep clustered standard errors and variance='hac', and run coverage_check()."
-    if state.fit.lagged_outcomes:
+    if state.fit.metadata.lagged_outcomes:
         advice = (
             "That biases the coefficient on a lagged outcome, however long the series. Add further lags of the outcome "
             "and the regressors, until none is left."

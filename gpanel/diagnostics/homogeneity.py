@@ -39,17 +39,18 @@ def equal_slopes(data: PanelEstimates, labels: Ints | None = None, searched: boo
     best = climb(units, Parameters.at_centres(centres, data.n_weak), False, MAX_ITER).at
     if searched:
         labels = units.densities(best).distances.argmin(axis=0)
-    z_scores = units.standardised(best.spread, best.common).z_scores.T
+    z_scores = units.standardised(best.spread.matrix, best.common).z_scores.T
     _, distances = _fit_centres(units.precision_roots, z_scores, units.df, units.rank, labels)
 
     known = units.rank > 0
     rank = units.rank[known]
     tails = special.fdtrc(rank, units.df[known], distances[known] / rank)
     statistic = float(special.chdtri(rank, np.maximum(tails, _SMALLEST_TAIL)).sum())
-    df = rank.sum() - len(np.unique(labels)) * len(best.spread)
+    df = rank.sum() - len(np.unique(labels)) * centres.shape[1]
     if df <= 0:
         return Test(statistic, np.nan)
-    pooled_df = 1 / max(data.units.pooling_error, 1 / _MOST_DF)
+    # That error is each slope's own, and the sum averages over the slopes.
+    pooled_df = centres.shape[1] / max(data.units.pooling_error, 1 / _MOST_DF)
     return Test(statistic, float(stats.f.sf(statistic / df, df, pooled_df)))
 
 

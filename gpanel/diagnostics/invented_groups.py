@@ -19,7 +19,7 @@ def unit_summaries(data: ModelData, metadata: ModelMetadata) -> PanelEstimates |
     if not data.products.n_slopes or data.sample.panel.n_units < 2:
         return None
     try:
-        return data.unit_summaries(metadata.calendar.doubt is None)
+        return data.unit_summaries(metadata)
     except DataError:
         return None  # the units are too short, or too many periods
 
@@ -34,7 +34,7 @@ def warn_of_invented_groups(state: FittedState) -> None:
         if summaries is None:
             return
         pvalue = equal_slopes(summaries).pvalue
-    rho = summaries.common.products.panel.rho
+    rho = summaries.common.products.panel.rho or summaries.noise.persistence.mean
     signs = []
     if pvalue > NO_EVIDENCE_OF_GROUPS:
         signs.append(f"equal slopes in all units are not rejected at the 1% level (p = {pvalue:.2f})")

@@ -19,10 +19,9 @@ from gpanel.diagnostics.dependence import LEAST_UNITS, MOST_UNITS, UnitSeries
 from gpanel.diagnostics.homogeneity import Test
 from gpanel.linalg import inverse_roots
 from gpanel.panel import Panel, Segments
-from gpanel.tuning import DOMINANT_WEIGHT, UNITS_PER_PERIOD
+from gpanel.tuning import DOMINANT_WEIGHT, HARMLESS_BIAS, UNITS_PER_PERIOD
 
 _LEAST_DF = 2  # in the second half. With one, every correlation is ±1
-_HARMLESS_BIAS = 0.2  # in standard errors: it takes a level of 5% to 7%, and short series come near it by chance
 _ROUNDING = 1e-8  # of a singular value beside the largest, and of a leverage beside 1
 
 
@@ -99,7 +98,7 @@ def _links(series: UnitSeries, early: Bools) -> Floats:
     between_units = sizes**2 - ((each @ axes.T) ** 2).sum(axis=(0, 1))
     left = (total**2).sum() - (each**2).sum() - np.concatenate([[0.0], np.cumsum(between_units)])
     df = np.prod([max(series.present[:, half].sum() / n_units - 1, 1.0) for half in (early, ~early)])
-    count = int(np.argmax(left / np.sqrt(2 * n_units * (n_units - 1) * df) <= _HARMLESS_BIAS))
+    count = int(np.argmax(left / np.sqrt(2 * n_units * (n_units - 1) * df) <= HARMLESS_BIAS))
     links = np.zeros((count, len(early)))
     links[:, ~early] = axes[:count]
     return links

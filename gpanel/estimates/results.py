@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from gpanel.base.results import GroupedResults
+from gpanel.fitting.checks import outlier_note
 from gpanel.fitting.estimates import EstimatesFit, ScaledEstimates
 from gpanel.intake.arguments import unit_positions
-from gpanel.membership.cautions import announced, rejected_units
+from gpanel.membership.cautions import Caution, announced, rejected_units
 from gpanel.membership.distances import distance_evidence
 from gpanel.membership.procedure import Procedure
 from gpanel.membership.result import Account, MembershipConfidenceSet
@@ -69,6 +70,8 @@ class GroupedEstimatesResults(GroupedResults):
         sets = invert(BonferroniTails(self._evidence().take(chosen)), fit.labels[chosen], alpha, simultaneous)
         settings = [("Critical values", "SNS"), ("Variance", "given")]
         cautions = announced(rejected_units(fit.units[chosen][sets.own_group_rejected()]))
+        if outliers := outlier_note(fit):
+            cautions.append(Caution(outliers))
         return MembershipConfidenceSet(sets, fit, chosen, Account(procedure, 0.0, settings, [_ASSUMED], cautions))
 
     @strict_keywords
@@ -101,7 +104,7 @@ class GroupedEstimatesResults(GroupedResults):
         data = ScaledEstimates(fit.table)
         misfits = data.units.misfits(Parameters.at_centres(data.scaled(fit.centres), 0))
         tested = Misfits(data.units.precision_roots, misfits, data.units.df, np.ones(self.nobs, dtype=bool))
-        return distance_evidence(tested, *fit.mixture.allowance(data.scale))
+        return distance_evidence(tested, *fit.mixture.allowance(data.scale)).without(fit.mixture.outliers)
 
     def _unit_tables(self) -> UnitTables:
         table = self._fit.table

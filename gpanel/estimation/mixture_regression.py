@@ -28,17 +28,20 @@ class MixtureRegression:
     details: MixtureFit
     measured: tuple[UnitSummaries, NoiseModel]
     converged: bool
+    left_effects_open: bool
 
 
-def finish_mixture(data: PanelEstimates, maxima: Maxima, max_iter: int, seed: int) -> MixtureRegression:
+def finish_mixture(data: PanelEstimates, maxima: Maxima, max_iter: int) -> MixtureRegression:
     """Free the rest of γ, number the groups by their slopes, and find the standard errors."""
     optimum = maxima.refined(data.estimates, max_iter)
     optimum = optimum.reordered(_group_order(data, _coefficients(data, optimum.at)))
     at = optimum.at
-    details, uncertainty = maxima.conclude(optimum.likelihood, data.first_step, data.units.scale, seed)
+    details, uncertainty = maxima.conclude(optimum.likelihood, data.first_step, data.units.scale)
     covariance = Covariance(uncertainty.of(*_to_user(data.common, at.centres.shape)), maxima.df)
     measured = replace(data.units, misfits=data.estimates.misfits(at)), data.noise
-    return MixtureRegression(_coefficients(data, at), covariance, details, measured, optimum.converged)
+    return MixtureRegression(
+        _coefficients(data, at), covariance, details, measured, optimum.converged, data.left_effects_open
+    )
 
 
 def _coefficients(data: PanelEstimates, at: Parameters) -> Coefficients:

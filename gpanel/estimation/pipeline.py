@@ -13,6 +13,7 @@ from gpanel.linear.coefficients import Coefficients, with_paths
 from gpanel.linear.jackknife import jackknife
 from gpanel.linear.ols import LeastSquares
 from gpanel.panel import Panel
+from gpanel.units.exact_rows import with_private_effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +49,14 @@ def estimate(task: GroupingTask, found: Classification) -> Estimate:
     regress = task.options.regression.fit
     mixture = None
     if found.mixture is not None:
-        mixture = finish_mixture(*found.mixture, task.options.max_iter, task.options.seed)
+        mixture = finish_mixture(*found.mixture, task.options.max_iter)
         found = Classification(mixture.details.probabilities.argmax(axis=1), mixture.converged)
     fit = regress(products, found.labels, task.n_groups)
     if mixture is not None and task.options.reports_likelihood:
-        return Estimate(task.options, task.labels, found, fit, mixture.coefficients, mixture)
+        reported = mixture.coefficients
+        if mixture.left_effects_open:
+            reported = with_private_effects(products.panel, found.labels, reported)
+        return Estimate(task.options, task.labels, found, fit, reported, mixture)
     if task.options.estimator.chosen_by == "method":
         order = _group_order(products.panel, found.labels, fit.coefficients)
         if (order != np.arange(task.n_groups)).any():

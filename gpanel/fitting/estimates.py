@@ -17,7 +17,7 @@ from gpanel.intake.estimates import EstimateTable
 from gpanel.linear.covariance.base import Covariance
 from gpanel.mixture.covariance import FirstStep
 from gpanel.mixture.estimates import NORMAL_DF, UnitEstimates
-from gpanel.mixture.fit import Maxima, MixtureFit
+from gpanel.mixture.fit import Maxima, MixtureFit, contending_bics
 from gpanel.parallel import one_blas_thread
 
 _INTERCEPTS = ("Intercept", "const")
@@ -65,10 +65,10 @@ class ScaledEstimates:
 
 def fit_estimates(table: EstimateTable, n_groups: int | None, options: EstimationOptions) -> BaseState:
     data = ScaledEstimates(table)
-    counts = default_candidates(len(table.units), len(table.units)) if n_groups is None else [n_groups]
+    counts = default_candidates(len(table.units)) if n_groups is None else [n_groups]
     with one_blas_thread():
         candidates = [options.maxima(data.units, count) for count in counts]
-        state = _finish(table, data, min(candidates, key=lambda maxima: maxima.bic), options)
+        state = _finish(table, data, candidates[contending_bics(candidates).argmin()], options)
     checks.warn_of_search(state.fit)
     if n_groups is not None:
         return state
@@ -83,7 +83,7 @@ def _finish(table: EstimateTable, data: ScaledEstimates, maxima: Maxima, options
     optimum = optimum.reordered(np.lexsort(optimum.at.centres.T[keys[::-1]]))
     centres = optimum.at.centres
     no_first_step = FirstStep(np.zeros((0, 0)), np.zeros((len(table.units), 0)))
-    mixture, uncertainty = maxima.conclude(optimum.likelihood, no_first_step, data.scale, options.seed)
+    mixture, uncertainty = maxima.conclude(optimum.likelihood, no_first_step, data.scale)
 
     to_user = np.diag(np.tile(1 / data.scale, len(centres)))
     # One group without a spread is fixed-effect meta-analysis, which needs no more than the variances given.

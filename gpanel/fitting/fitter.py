@@ -15,7 +15,7 @@ from gpanel.fitting import checks
 from gpanel.fitting.base import numbered
 from gpanel.fitting.fit_options import FitOptions, group_count
 from gpanel.fitting.grouped_fit import GroupedFit
-from gpanel.fitting.model_data import ModelData
+from gpanel.fitting.model_data import ModelData, require_varying_outcome
 from gpanel.fitting.state import FittedState
 from gpanel.fitting.uncertainty import attach_covariance, plan_covariance
 from gpanel.intake.arguments import read_membership
@@ -23,6 +23,7 @@ from gpanel.intake.metadata import ModelMetadata
 from gpanel.linear.basis import find_basis
 from gpanel.linear.products import Products, check_size
 from gpanel.parallel import one_blas_thread, progress_bar
+from gpanel.units.exact_rows import informative_rows
 from gpanel.units.weighting import Weighted
 
 
@@ -54,6 +55,8 @@ class Fitter:
             )
         if estimation.estimator.likelihood and not find_basis(self.data.sample.panel)[0].columns.n_slopes:
             raise DataError(f"{asked} describes group-specific slopes, and the model has none that varies.")
+        if estimation.estimator.likelihood:
+            require_varying_outcome(self.data.sample.panel, self.metadata, asked)
         if estimation.weighting_type.whitens:
             self.metadata.calendar.require_order(asked)
         return self.data.weighted(estimation.weighting_type.whitens)
@@ -107,6 +110,9 @@ class Fitter:
             result = estimate(task, found)
         checks.check_jackknife(result, self.metadata, groups)
         found = result.classification
+        informative = self.products.informative & informative_rows(panel).has_rows
+        if result.mixture is not None:
+            informative &= result.mixture.measured[0].rank > 0
         fit = GroupedFit(
             metadata=self.metadata,
             groups=groups,
@@ -118,7 +124,7 @@ class Fitter:
             n_parameters=int(result.reported.known.sum()) + panel.effects.n_parameters(panel, result.fit.solvers),
             options=task.options,
             inference=self.inference,
-            informative=self.products.informative,
+            informative=informative,
             converged=found.converged,
             unit_weights=self.unit_weights,
             rho=panel.rho,
@@ -130,5 +136,6 @@ class Fitter:
             penalty_path=found.penalty_path,
         )
         checks.warn_of_fit(fit)
+        checks.warn_of_explosive_lags(fit, panel)
         covariance, inference = attach_covariance(result, self.covariance_options, self.inference, groups)
         return FittedState(replace(fit, inference=inference), covariance, data=self.data, known_panel=panel)

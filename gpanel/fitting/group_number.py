@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpanel._typing import Floats
 from gpanel.estimation.estimators import Classification, GroupingTask
 from gpanel.estimation.pipeline import classify
 from gpanel.exceptions import ConvergenceWarning, OptionError, listing, show, warn
@@ -20,7 +21,7 @@ from gpanel.grouping.criteria import Candidates, Criterion, price_of_a_group
 from gpanel.grouping.kmeans.driver import are_very_many
 from gpanel.linear.ols import least_squares
 from gpanel.linear.products import Products
-from gpanel.mixture.fit import Maxima
+from gpanel.mixture.fit import Maxima, contending_bics
 from gpanel.options import choice
 from gpanel.parallel import one_blas_thread, run_tasks
 
@@ -42,7 +43,7 @@ def select(
         raise OptionError(
             f"criterion={criterion!r} needs residual degrees of freedom, and {counts[-1]} groups leave none."
         )
-    place = int(np.argmin(table[criterion].to_numpy()))
+    place = int(np.argmin(_contending_values(table[criterion], found)))
     _warn_of_choice(counts, place, found, fitter.products)
     best = fitter.finish(tasks[place], found[place], numbered(counts[place]))
     return replace(best, selection=SelectionTable(criterion, table))
@@ -61,7 +62,7 @@ def _compare(
     only_rough = np.array([task.rough for task in first])
     while True:
         table = _table(fitter, counts, found, fits)
-        values = table[criterion].to_numpy()
+        values = _contending_values(table[criterion], found)
         contends = values <= values.min() + (margin or 0.0)
         if options.estimation.estimator.likelihood:
             # A rough likelihood can be far from its maximum, so the leader's lead over fewer groups is checked too.
@@ -73,6 +74,11 @@ def _compare(
                 found[place] = classify(tasks[place])
             fits[place] = _fit_for_table(fitter, found[place], counts[place])
         only_rough &= ~contends
+
+
+def _contending_values(values: pd.Series, found: Sequence[Classification]) -> Floats:
+    maxima = [each.mixture[1] for each in found if each.mixture]
+    return contending_bics(maxima) if maxima else values.to_numpy()
 
 
 def _screening_margin(fitter: Fitter, criterion: str, shows_table: bool) -> float | None:
@@ -92,13 +98,13 @@ def _fit_for_table(fitter: Fitter, found: Classification, n_groups: int) -> Any:
     return found.mixture[1] if found.mixture else least_squares(fitter.searched, found.labels, n_groups)
 
 
-def default_candidates(n_units: int, n_informative: int) -> list[int]:
-    return list(range(1, int(np.clip(n_informative // 2, min(2, n_units), MOST_BY_DEFAULT)) + 1))
+def default_candidates(n_informative: int) -> list[int]:
+    return list(range(1, int(np.clip(n_informative // 2, np.clip(n_informative, 1, 2), MOST_BY_DEFAULT)) + 1))
 
 
 def _candidate_counts(candidates: Any, products: Products) -> list[int]:
     if candidates is None:
-        return default_candidates(products.panel.n_units, int(products.informative.sum()))
+        return default_candidates(int(products.informative.sum()))
     listed = candidates if isinstance(candidates, Iterable) else ()
     counts = sorted({group_count(count, "Each candidate") for count in listed})
     if not counts:

@@ -35,8 +35,6 @@ class GroupedFit(BaseFit):
         The weights that the fit gave the units, and the autocorrelation that it whitened the rows for.
     measured
         What the mixture measured of the units, which saves its set a pass over the rows. It is not saved.
-    lagged_outcomes
-        The positions of the regressors that hold a lag of the outcome.
     first_stage
         With instruments, the classical and the clustered F, as (groups, endogenous regressors, 2).
     penalty_path
@@ -53,7 +51,6 @@ class GroupedFit(BaseFit):
     unit_weights: Floats | None = None
     rho: float = 0.0
     measured: tuple[UnitSummaries, NoiseModel] | None = None
-    lagged_outcomes: tuple[int, ...] = ()
     first_stage: Floats | None = None
     search: SearchReport | None = None
     penalised: PenalisedFit | None = None

@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from gpanel.exceptions import DataError
+from gpanel.exceptions import DataError, counted, show
 from gpanel.intake.frames import InputTable
+from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
 from gpanel.linear.products import Products
+from gpanel.panel import Panel
 from gpanel.parallel import one_blas_thread
 from gpanel.units.for_mixture import PanelEstimates, panel_estimates
 from gpanel.units.weighting import Weighted, apply_weighting
@@ -30,10 +32,23 @@ class ModelData:
         with one_blas_thread():
             return apply_weighting(self.sample.panel, whiten)
 
-    def unit_summaries(self, serial: bool) -> PanelEstimates:
+    def unit_summaries(self, metadata: ModelMetadata) -> PanelEstimates:
         """The units' own slopes on weighted data, which is also whitened if the periods have an order."""
+        require_varying_outcome(self.sample.panel, metadata, "This test")
+        serial = metadata.calendar.doubt is None
         weighted = self.weighted(serial)
-        return panel_estimates(weighted.products, weighted.unit_weights, serial)
+        return panel_estimates(weighted.products, weighted.unit_weights, serial, unbiased=True)
+
+
+def require_varying_outcome(panel: Panel, metadata: ModelMetadata, what: str) -> None:
+    """Own slopes that are exactly 0 in most units are no sample of any law."""
+    is_long = panel.units.lengths > panel.members.lengths + 1
+    n_constant = int((is_long & ~panel.outcome_varies).sum())
+    if 2 * n_constant > is_long.sum():
+        raise DataError(
+            f"{what} needs each unit's noise, but the outcome {show(metadata.outcome)} is constant in {n_constant:,} "
+            f"of {counted(panel.n_units, 'unit')}. Use the default method, which does not weigh units by their noise."
+        )
 
 
 def require_data(data: ModelData | None) -> ModelData:

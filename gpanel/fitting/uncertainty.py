@@ -127,7 +127,7 @@ def _warn_of_few_clusters(counts: Ints, groups: pd.Index, kind: CovarianceType) 
     if (counts == 1).any():
         messages.append(
             f"Group {' and group '.join(map(show, groups[counts == 1]))}: with only one cluster, a group's standard "
-            "errors cannot be estimated and are NaN. Use fewer groups, or cov_type='robust'."
+            f"errors cannot be estimated and are NaN. Use {'fewer groups, or ' * (len(groups) > 1)}cov_type='robust'."
         )
     if not kind.few_clusters and (note := few_clusters_note(counts, groups, VERY_FEW_CLUSTERS)):
         messages.append(note)

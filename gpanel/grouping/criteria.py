@@ -101,6 +101,7 @@ LIKELIHOOD_CRITERIA: dict[str, Criterion] = {
         "BIC of the mixture",
         lambda fits: np.array([fit.bic for fit in fits]),
         note="It counts each unit as one observation. For each number of groups, it also chose between slopes that "
-        "are equal within a group and slopes with a spread.",
+        "are equal within a group and slopes with a spread. It passes over a number that gives one unit a group of its "
+        "own, since such a unit is an outlier.",
     ),
 }

@@ -11,10 +11,11 @@ import numpy as np
 from gpanel._typing import Floats, Ints
 from gpanel.exceptions import DataError, counted
 from gpanel.intake.calendar import Calendar
-from gpanel.intake.lagged_outcome import lagged_outcomes
 from gpanel.intake.parsing import FACTORS, TRENDS
 from gpanel.intake.precision import is_single
+from gpanel.panel import Columns, Effects, Panel, Segments
 from gpanel.panel.entity_parts import EntitySeries
+from gpanel.panel.lagged_outcome import with_lags_in_values
 
 _ROUNDING = 1e-10  # of a column's size: a mean that moves less than this, beyond the earlier series, is left out
 _SINGLE_ROUNDING = 3e-5  # of a column's size: what single precision leaves of a mean some 1,000 times that size
@@ -33,11 +34,22 @@ class Rows:
     entity: Ints
     period: Ints
     rounding: Floats | None = None
+    lags_in_formula: tuple[int, ...] = ()
 
     @property
     def dynamic(self) -> bool:
-        """Whether a regressor is the lagged outcome, or the lagged level of an outcome in differences."""
-        return bool(lagged_outcomes(self.values, self.names, self.entity, self.period))
+        """Whether a regressor holds a lag of the outcome."""
+        entities = Segments.from_codes(self.entity)
+        panel = Panel(
+            values=self.values,
+            columns=Columns(len(self.values) - 1, 0, lagged_outcomes=self.lags_in_formula),
+            effects=Effects(),
+            period=self.period,
+            n_periods=int(self.period.max()) + 1,
+            entities=entities,
+            units=entities,
+        )
+        return bool(with_lags_in_values(panel).columns.lagged_outcomes)
 
 
 class _Series(NamedTuple):

@@ -1,39 +1,24 @@
-"""Finding the regressors that are the lagged outcome, or the lagged level of an outcome in differences."""
+"""The regressors whose formula reads the outcome's variables at an earlier date, as ``lag(y):d`` does.
+
+With those that :mod:`gpanel.panel.lagged_outcome` finds by their values, they are the model's lagged outcomes. This
+one rule serves whitening, sets, warnings and summaries.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
-
-from gpanel._typing import Floats, Ints
-
-_SAME_VALUE = 1e-6  # of the outcome's size, which allows for single precision
-_FIRST_LOOK = 1_000  # so many rows rule out nearly every regressor
+from gpanel.intake.formula import Column
 
 
-def lag_calls(outcome: str) -> tuple[str, str]:
-    """How a lag of the outcome begins in a regressor's name."""
-    return f"lag({outcome})", f"lag({outcome},"
+def lags_in_formula(
+    columns: Sequence[Column], outcome: Column, dates_read: Mapping[str, Iterable[tuple[str, int]]]
+) -> tuple[int, ...]:
+    """``dates_read`` gives each factor's variables, with how many periods back it reads them."""
 
+    def dates(column: Column) -> list[tuple[str, int]]:
+        return [each for code, _ in column.parts for each in dates_read[code]]
 
-def lagged_outcomes(values: Floats, names: Sequence[str], entity: Ints, period: Ints) -> tuple[int, ...]:
-    """Their positions, by name or by value. ``values`` and ``names`` have the regressors, and then the outcome.
-
-    The rows are sorted by entity and period.
-    """
-    follows = np.flatnonzero((np.diff(entity) == 0) & (np.diff(period) == 1)) + 1
-    previous = values[-1, follows - 1]
-    tolerance = _SAME_VALUE * np.abs(previous).max(initial=0.0)
-
-    def matches(x: Floats, count: int | None) -> bool:
-        rows = follows[:count]
-        level_and_change = (x[rows], x[rows] - x[rows - 1])
-        return any(np.abs(each - previous[:count]).max() <= tolerance for each in level_and_change)
-
-    calls = lag_calls(names[-1])
-    return tuple(
-        place
-        for place, x in enumerate(values[:-1])
-        if names[place].startswith(calls) or (tolerance > 0 and matches(x, _FIRST_LOOK) and matches(x, None))
-    )
+    latest = dict(sorted(dates(outcome), key=lambda each: -each[1]))
+    earlier = [{name for name, back in dates(column) if back > latest.get(name, back)} for column in columns]
+    return tuple(place for place, names in enumerate(earlier) if names and names == set(latest))

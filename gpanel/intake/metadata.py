@@ -40,6 +40,8 @@ class ModelMetadata:
         The labels of each absorbed term's levels.
     endogenous, instruments
         The positions of the endogenous regressors, and the names of their instruments.
+    lagged_outcomes
+        The positions of the regressors that hold a lag of the outcome.
     """
 
     formula: str | None
@@ -60,6 +62,7 @@ class ModelMetadata:
     absorbed: tuple[pd.MultiIndex, ...] = ()
     endogenous: tuple[int, ...] = ()
     instruments: tuple[str, ...] = ()
+    lagged_outcomes: tuple[int, ...] = ()
 
     @property
     def regressors(self) -> list[str]:
@@ -67,7 +70,7 @@ class ModelMetadata:
 
     @property
     def columns(self) -> Columns:
-        return column_blocks(self.recipe.columns, self.n_slopes, self.endogenous)
+        return column_blocks(self.recipe.columns, self.n_slopes, self.endogenous, self.lagged_outcomes)
 
     @property
     def n_cells(self) -> int:
@@ -84,7 +87,9 @@ class ModelMetadata:
         return bool(self.units.name != self.entities.name)
 
 
-def column_blocks(regressors: tuple[Column, ...], n_slopes: int, endogenous: tuple[int, ...]) -> Columns:
+def column_blocks(
+    regressors: tuple[Column, ...], n_slopes: int, endogenous: tuple[int, ...], lagged_outcomes: tuple[int, ...]
+) -> Columns:
     """The blocks of regressors whose first ``n_slopes`` are group-specific."""
     intercept = next((place for place, column in enumerate(regressors) if not column.parts), None)
-    return Columns(n_slopes, len(regressors) - n_slopes, intercept, endogenous)
+    return Columns(n_slopes, len(regressors) - n_slopes, intercept, endogenous, lagged_outcomes)

@@ -11,6 +11,7 @@ from gpanel.exceptions import DataError, DataWarning, counted, listing, show, wa
 from gpanel.intake.frames import InputTable
 from gpanel.intake.keys import Keys
 from gpanel.panel import Effects
+from gpanel.panel.effects import not_singletons
 
 _MANY_UNITS = 0.1  # the share of units whose loss changes what the sample stands for
 
@@ -93,18 +94,10 @@ class RowFilter:
 
 
 def without_singletons(keep: Bools, keys: Keys, effects: Effects, absorbed: Sequence[Ints]) -> Bools:
-    """Drop each row that an effect of its own fits exactly, and then those that this leaves alone (Correia 2015)."""
+    """Carry out ``drop_singletons=True``."""
     dimensions = [(keys.entity, effects.entity.count), (keys.period, int(bool(effects.time)))]
     dimensions += [(codes, 1) for codes in absorbed]
-    rows = np.flatnonzero(keep)
-    while True:
-        alone = np.zeros(len(rows), dtype=bool)
-        for codes, n_effects in dimensions:
-            if n_effects:
-                alone |= np.bincount(codes[rows])[codes[rows]] <= n_effects
-        if not alone.any():
-            break
-        rows = rows[~alone]
-    if not len(rows):
+    kept = not_singletons(keep, dimensions)
+    if not kept.any():
         raise DataError("The sample is empty: drop_singletons=True dropped every row, since the effects fit them all.")
-    return np.bincount(rows, minlength=len(keep)) > 0
+    return kept

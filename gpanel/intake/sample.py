@@ -21,6 +21,7 @@ from gpanel.intake.formula import Column, code_instruments, code_terms
 from gpanel.intake.frames import InputTable
 from gpanel.intake.keys import Keys, read_keys
 from gpanel.intake.labels import warn_of_look_alikes
+from gpanel.intake.lagged_outcome import lags_in_formula
 from gpanel.intake.lags import LagHistory, Lags
 from gpanel.intake.metadata import ModelMetadata, Recipe, column_blocks
 from gpanel.intake.parsing import Specification
@@ -30,6 +31,7 @@ from gpanel.intake.scope import Scope
 from gpanel.intake.subset import WholeTime
 from gpanel.limits import MAX_CELLS, check_limit
 from gpanel.panel import Effects, Panel, Segments
+from gpanel.panel.lagged_outcome import with_lags_in_values
 
 _BY_ROW_ORDER = {"shift", "diff", "pct_change", "rolling", "roll", "cumsum", "ffill", "bfill", "interpolate"}
 _LARGEST = 1e60  # the confidence set works with fourth powers, which must not overflow
@@ -118,7 +120,7 @@ def build_sample(source: InputTable, arguments: ModelArguments) -> tuple[Sample,
     entities = Segments.from_codes(keys.entity[rows])
     panel = Panel(
         values=values,
-        columns=column_blocks(columns, n_slopes, endogenous),
+        columns=column_blocks(columns, n_slopes, endogenous, lags_in_formula(columns, outcome, evaluator.dates_read)),
         instruments=_values(instruments, factors, rows, source, positions) if endogenous else None,
         effects=effects,
         rounding=rounding_variances(evaluator, factors, columns, rows, values),
@@ -130,6 +132,7 @@ def build_sample(source: InputTable, arguments: ModelArguments) -> tuple[Sample,
         absorbed=joint_cells([each.codes[rows] for each in categories], sizes) if categories else None,
         n_absorbed=sum(sizes),
     )
+    panel = with_lags_in_values(panel)
     levels = {code: factor.levels for code, factor in factors.items() if factor.levels is not None}
     key_names = (keys.entities.name, keys.units.name, keys.calendar.labels.name)
     periods = [] if keys.calendar.doubt is None else [keys.calendar.labels]
@@ -156,6 +159,7 @@ def build_sample(source: InputTable, arguments: ModelArguments) -> tuple[Sample,
         absorbed=tuple(each.labels for each in categories),
         endogenous=endogenous,
         instruments=tuple(column.name for column in instruments),
+        lagged_outcomes=panel.columns.lagged_outcomes,
     )
     return Sample(panel, positions, source.index, evaluator.lags.history()), metadata
 
@@ -215,7 +219,9 @@ def _with_entity_series(
     positions = keys.order[complete[keys.order]]
     values = _values(columns, factors, positions, evaluator.source, positions)
     rounding = rounding_variances(evaluator, factors, columns, positions, values)
-    rows = Rows(values, [column.name for column in columns], keys.entity[positions], keys.period[positions], rounding)
+    lags = lags_in_formula(regressors, outcome, evaluator.dates_read)
+    names = [column.name for column in columns]
+    rows = Rows(values, names, keys.entity[positions], keys.period[positions], rounding, lags)
     part = entity_series(specification.entity_series, rows, keys.calendar)
     effects = replace(specification.effects, entity=part)
     usable = complete & ~np.isnan(part.series[0, keys.period])

@@ -10,10 +10,9 @@ import pandas as pd
 from gpanel._typing import Ints
 from gpanel.diagnostics import findings as diagnosis
 from gpanel.exceptions import IdentificationWarning, OptionError, counted, listing, warn
-from gpanel.fitting.checks import weak_instruments_note
+from gpanel.fitting.checks import outlier_note, weak_instruments_note
 from gpanel.fitting.state import FittedState
 from gpanel.intake.arguments import unit_positions
-from gpanel.intake.lagged_outcome import lagged_outcomes
 from gpanel.linear.coefficients import best_groups
 from gpanel.membership.cautions import Caution, FitFacts, announced, design_cautions, rejected_units
 from gpanel.membership.panel_sets import PanelSets, confidence_set
@@ -24,6 +23,7 @@ from gpanel.membership.statistics.instrumented import InstrumentedFit
 from gpanel.membership.statistics.moments import FitToTest
 from gpanel.membership.statistics.whitened import FitOfMixture, WhitenedFit
 from gpanel.parallel import one_blas_thread
+from gpanel.units.exact_rows import informative_rows
 from gpanel.units.first_stages import FirstStages
 
 
@@ -63,15 +63,13 @@ def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -
 
 def _fit_to_test(state: FittedState, by_unit: bool) -> FitToTest:
     fit = state.fit
-    panel = state.panel
+    panel = informative_rows(state.panel).panel
     shared = (panel, fit.labels, fit.uncorrected, by_unit, fit.mixture)
     if not fit.options.regression.exogenous:
         return InstrumentedFit(*shared, FirstStages.estimate(panel, fit.labels, fit.n_groups))
     if not fit.options.weighting_type.whitens:
         return FitInLevels(*shared)
-    names = [*fit.metadata.regressors, fit.metadata.outcome]
-    lags = lagged_outcomes(panel.values, names, panel.entities.codes(), panel.period)
-    return WhitenedFit(*shared, lags) if fit.mixture is None else FitOfMixture(*shared, lags, fit.measured)
+    return WhitenedFit(*shared) if fit.mixture is None else FitOfMixture(*shared, fit.measured)
 
 
 def _cautions(state: FittedState, sets: PanelSets, positions: Ints | slice) -> list[Caution]:
@@ -85,6 +83,8 @@ def _cautions(state: FittedState, sets: PanelSets, positions: Ints | slice) -> l
     is_weak = bool(weak_instruments_note(fit))
     facts = FitFacts(fit.unit_weights is not None, fit.options.weighting_type.whitens, has_spread, is_weak)
     cautions = announced([*rejected_units(names[sets.own_group_rejected()]), *design_cautions(panel, sets, facts)])
+    if outliers := outlier_note(fit):
+        cautions.append(Caution(outliers))
     if len(silent := names[sets.tails.evidence.uninformative]):
         message = (
             f"Some or all tests have no variance, and so never reject, for {counted(len(silent), 'unit')}: "

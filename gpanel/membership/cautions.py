@@ -59,6 +59,7 @@ def design_cautions(panel: Panel, sets: PanelSets, fit: FitFacts) -> list[Cautio
         _ignored_weakness(sets, fit),
         _fragile_design(panel, sets, fit),
         _ignored_persistence(panel, sets),
+        _no_neighbours(panel, sets),
         _long_bandwidth(sets),
         _barely_separated(sets.profile),
     ]
@@ -184,6 +185,18 @@ def _ignored_persistence(panel: Panel, sets: PanelSets) -> Caution | None:
     )
 
 
+def _no_neighbours(panel: Panel, sets: PanelSets) -> Caution | None:
+    procedure = sets.procedure
+    is_automatic = procedure.needs_time_order and isinstance(procedure.bandwidth, str)
+    if not is_automatic or panel.adjacent.any() or panel.n_rows == len(panel.entities):
+        return None
+    return Caution(
+        "Caution: no entity has rows in two adjacent periods, so the automatic bandwidth sees no serial correlation. "
+        "Give bandwidth= as a number of periods.",
+        "the bandwidth cannot see serial correlation",
+    )
+
+
 def _long_bandwidth(sets: PanelSets) -> Caution | None:
     """Only a bandwidth that the user gave can be so long."""
     rows = sets.profile.rows_per_entity
@@ -197,7 +210,7 @@ def _long_bandwidth(sets: PanelSets) -> Caution | None:
 
 
 def _barely_separated(profile: ResidualProfile) -> Caution | None:
-    separation = _median(profile.separation)
+    separation = _median(profile.separation[profile.separation > 0])  # 0 for a unit that no group can claim
     if not separation < BARELY_SEPARATED:
         return None
     return Caution(

@@ -84,11 +84,10 @@ def _tails(
     # With two groups there is one moment, and all critical values are Student's.
     kind = procedure.tails_type if fit.n_groups > 2 else BonferroniTails
     epsilon = procedure.epsilon if kind.needs_correlations else None
-    return kind(
-        variance.evidence(
-            fit,
-            VarianceOptions(
-                lags, procedure.needs_time_order, epsilon, units, procedure.target == "nearest", persistence
-            ),
-        )
+    options = VarianceOptions(
+        lags, procedure.needs_time_order, epsilon, units, procedure.target == "nearest", persistence
     )
+    evidence = variance.evidence(fit, options)
+    if fit.mixture is not None and not options.nearest:
+        evidence = evidence.without(fit.mixture.outliers if units is None else fit.mixture.outliers[units])
+    return kind(evidence)

@@ -134,8 +134,14 @@ class MembershipConfidenceSet:
 
     @property
     def rejected(self) -> pd.Series:
-        """Whether the test rejects a unit's estimated group too. That group stays in the set, but does not fit."""
-        return self._series(self._sets.own_group_rejected(), "rejected")
+        """Whether the test rejects a unit's estimated group too. That group stays in the set, but does not fit.
+
+        A unit that the mixture set aside as an outlier counts too.
+        """
+        rejected = self._sets.own_group_rejected()
+        if self._fit.mixture is not None and self._fit.n_groups > 1:
+            rejected = rejected | self._fit.mixture.outliers[self._positions]
+        return self._series(rejected, "rejected")
 
     @property
     def pvalues(self) -> pd.Series:

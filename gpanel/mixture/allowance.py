@@ -1,7 +1,7 @@
-"""The errors in θ̂ and Σ̂ that local standard errors miss.
+"""The errors in Σ̂ and θ̂ that local standard errors miss, from the likelihood away from its maximum.
 
-Where groups overlap, quite different centres fit about as well. And a set must hold far into the tails, for all units
-at once. So both allowances come from the fit with Σ free, whatever the BIC chose.
+Where groups overlap, a wider spread and quite different centres fit about as well. Nothing here is random, and a
+group that is not in doubt is hardly affected.
 """
 
 from __future__ import annotations
@@ -10,46 +10,121 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from gpanel._typing import Floats
+from gpanel.linalg import with_ridge
 from gpanel.mixture.em import ExpectationMaximisation
 from gpanel.mixture.estimates import UnitEstimates
 from gpanel.mixture.likelihood import Likelihood
-from gpanel.tuning import REFITS, SPREAD_ERRORS
+from gpanel.mixture.parameters import Parameters
+from gpanel.tuning import PRIOR_UNITS, SPREAD_DEFICIT, SPREAD_ERRORS
 
-_FRESH_STARTS = 2  # for each refit, besides the estimate itself
-_EM_STEPS = 20
-_BOUND_STEPS = 4  # the standard error of Σ̂ grows with Σ, and the bound is its fixed point
+_EM_STEPS = 15
+_WALD_STEPS = 3  # the standard error of Σ̂ grows with Σ, and the first guess at the bound is its fixed point
+_PROFILE_STEPS = 2
+_GROWTH = 1.4  # the deficit grows with about this power of a step in Σ: 2 inside its range, and 1 from 0
+_LEAST_DEFICIT = 0.1  # so that one step on a flat likelihood stays bounded
+_MOST_PROFILED = 2_000  # units. With more, the error in Σ̂ is too small to repay more than the first guess
+_FARTHEST_DEFICIT = 25.0  # a point further down would have to be 10⁵ standard errors away to count
+_ENCLOSED = 1 + 1e-6
 
 
-def refit_error(centres: Floats, fit: Likelihood, rng: np.random.Generator) -> Floats:
-    """The mean squared distance of each of ``centres`` from its match in refits of ``fit``, as (groups, p, p).
+def upper_spread(fit: Likelihood, estimate: Floats) -> Floats:
+    """Σ raised on each of its principal axes to the upper end of the profile likelihood's 95% interval.
 
-    This is Newton and Raftery's (1994) weighted likelihood bootstrap. Each refit also tries fresh starts, so it can
-    end at another local maximum.
+    ``fit`` is the maximum with Σ free. The centres and shares are fitted again at each trial value.
     """
-    n_groups = len(centres)
-    em = ExpectationMaximisation(fit.data.approximation, fit.at)
-    counts = np.tile(rng.standard_exponential((REFITS, em.n_units)), (1 + _FRESH_STARTS, 1))
-    starts = np.concatenate([np.tile(fit.at.centres, (REFITS, 1, 1)), em.seeds(REFITS * _FRESH_STARTS, n_groups, rng)])
-    ends, _, values = em.run(starts, np.full(starts.shape[:2], -np.log(n_groups)), _EM_STEPS, counts)
-    best = ends[values.reshape(-1, REFITS).argmax(axis=0) * REFITS + np.arange(REFITS)]
+    units = fit.data.approximation
+    axes = fit.at.spread.principal_axes
+    squares = axes[:, :, None] * axes[:, None]
+    steps = np.zeros(len(axes))
+    for _ in range(_WALD_STEPS):
+        columns = units.standardised(estimate + np.tensordot(steps, squares, 1), np.zeros(0)).columns
+        precision = (np.tensordot(axes, columns, 1) ** 2).sum(axis=1)
+        steps = SPREAD_ERRORS / np.sqrt((precision**2).sum(axis=1) / 2)
 
-    precision = np.quantile(np.einsum("iaa->ia", em.precision), 0.75, axis=0)
-
-    def matched(others: Floats) -> Floats:
-        return others[linear_sum_assignment((centres[:, None] - others) ** 2 @ precision)[1]]
-
-    # Refits on a sample of a large panel scatter more widely than refits on all units would.
-    own = matched(fit.at.centres)
-    shrink = np.sqrt(em.n_units / len(fit.data))
-    gaps = centres - own + shrink * (own - np.array([matched(refit) for refit in best]))
-    return np.asarray(np.einsum("rga,rgb->gab", gaps, gaps) / REFITS)
+    if len(units) <= _MOST_PROFILED:
+        highest = _profile(units, fit.at, fit.at.spread.matrix)
+        for _ in range(_PROFILE_STEPS):
+            trials = estimate + steps[:, None, None] * squares
+            deficits = highest - np.array([_profile(units, fit.at, trial) for trial in trials])
+            steps *= (SPREAD_DEFICIT / np.maximum(deficits, _LEAST_DEFICIT)) ** (1 / _GROWTH)
+    return np.asarray(estimate + np.tensordot(steps, squares, 1))
 
 
-def upper_spread(data: UnitEstimates, estimate: Floats) -> Floats:
-    """The Σ that lies ``SPREAD_ERRORS`` of its own standard errors above the estimate."""
-    upper = estimate
-    for _ in range(_BOUND_STEPS):
-        columns = data.standardised(upper, np.zeros(0)).columns
-        information = (np.einsum("bai,bai->bi", columns, columns) ** 2).sum(axis=1) / 2
-        upper = estimate + SPREAD_ERRORS / np.sqrt(information)
-    return upper
+def _profile(units: UnitEstimates, at: Parameters, spread: Floats) -> float:
+    em = ExpectationMaximisation(units, spread, at.common)
+    return float(em.run(at.centres[None], _EM_STEPS, at.shares.logs.T).values[0] + em.log_determinant)
+
+
+class Rivals:
+    """Other places for the centres of ``final`` at a wider ``spread``, around the maximum ``fit`` with Σ free.
+
+    EM starts with one centre moved elsewhere. It then returns along the likelihood's ridges or ends at another
+    maximum, and every step on the way is a rival. If the likelihood were quadratic, with the covariance S, a rival
+    at the distance d in θ_g would lie Δ ≥ d'S⁻¹d/2 below the maximum. Since Δ·exp(1 − Δ) ≤ 1, every rival would have
+
+        ½·exp(1 − Δ)·d'S⁻¹d ≤ 1
+    """
+
+    def __init__(self, final: Likelihood, fit: Likelihood, spread: Floats) -> None:
+        centres = final.at.centres
+        at = fit.at
+        units = fit.data.approximation.explored(len(centres))
+        em = ExpectationMaximisation(units, spread, at.common)
+        self._precision = np.quantile(np.einsum("iaa->ia", em.precision), 0.75, axis=0)
+        start = (at.centres[None], _EM_STEPS, at.shares.logs.T)
+        # A sample of the units, or an approximation to their likelihoods, has a maximum of its own.
+        fitted = ExpectationMaximisation(units, at.spread.matrix, at.common).run(*start).centres[0]
+        visited = [em.run(*start)]
+        if len(centres) > 1:
+            starts = em.relocations(visited[0].centres[0], visited[0].log_shares[0])
+            visited += [points for _, points in em.steps(starts, _EM_STEPS)]
+        points, _, values = map(np.concatenate, zip(*visited, strict=True))
+        deficits = values.max() - values
+        near = deficits < _FARTHEST_DEFICIT
+
+        offset = self._matched(at.centres, centres) - centres
+        origin = self._matched(fitted, centres + offset)
+        shrink = np.sqrt(len(units) / len(fit.data))  # on a sample, centres stray further than on all units
+        moves = np.array([self._matched(point, origin - offset) - origin for point in points[near]])
+        self._offset = offset
+        self._moves = shrink * moves  # as (rivals, groups, p)
+        self._weights = np.exp(1 - deficits[near]) / 2
+        self._twins = (centres[:, None] == centres).all(axis=2)
+        self._from_spread = _known_covariance(final, spread) - _known_covariance(final, final.at.spread.matrix)
+
+    def for_set(self, local: Floats) -> Floats:
+        """Each group's ``local`` covariance, stretched until it meets that inequality."""
+        return self._stretched(local, self._offset + self._moves)
+
+    def beyond(self, local: Floats) -> Floats:
+        """What the rivals add to ``local`` besides what the wider spread explains; 0 for a group not in doubt."""
+        explained = local + self._from_spread
+        return self._stretched(explained, self._moves - self._moves[0]) - explained
+
+    def _stretched(self, covariances: Floats, distances: Floats) -> Floats:
+        """Groups that coincide share their rivals, since nothing says which of them has moved."""
+        points = np.sqrt(self._weights)[:, None, None] * distances
+        by_group = (points[:, twins].reshape(-1, points.shape[2]) for twins in self._twins)
+        return np.array([_enclosing(matrix, own) for matrix, own in zip(covariances, by_group, strict=True)])
+
+    def _matched(self, centres: Floats, reference: Floats) -> Floats:
+        """The cost grows slowly with distance, so that one far move is not shared out among groups that stay."""
+        return centres[linear_sum_assignment(np.log1p((reference[:, None] - centres) ** 2 @ self._precision))[1]]
+
+
+def _known_covariance(fit: Likelihood, spread: Floats) -> Floats:
+    """That of each centre if memberships were known, as (groups, p, p). The prior's units count too."""
+    columns = fit.data.approximation.standardised(spread, np.zeros(0)).columns
+    counts = fit.probabilities + PRIOR_UNITS / len(fit.data)
+    return np.linalg.inv(with_ridge(np.tensordot(counts, np.einsum("bai,cai->ibc", columns, columns), 1)))
+
+
+def _enclosing(matrix: Floats, points: Floats) -> Floats:
+    """Each step takes in the point that is furthest outside, and leaves the directions conjugate to it alone."""
+    for _ in range(len(points)):
+        lengths = np.einsum("ka,ak->k", points, np.linalg.solve(with_ridge(matrix), points.T))
+        furthest = lengths.argmax()
+        if lengths[furthest] < _ENCLOSED:
+            break
+        matrix = matrix + (1 - 1 / lengths[furthest]) * np.outer(points[furthest], points[furthest])
+    return matrix

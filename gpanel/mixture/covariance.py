@@ -9,8 +9,9 @@ from scipy.linalg import block_diag
 
 from gpanel._typing import Floats
 from gpanel.linalg import diagonal_blocks, inverse_roots, is_positive_definite
+from gpanel.mixture.allowance import Rivals
 from gpanel.mixture.likelihood import Derivatives, Likelihood
-from gpanel.tuning import REFIT_WEIGHT, REFITS
+from gpanel.tuning import SLOPE_ERROR_WEIGHT
 
 _LEAST_INFORMATION = 1e-6  # of the complete-data information: a flat direction gets a huge error, not an infinite one
 
@@ -34,29 +35,26 @@ class FirstStep(NamedTuple):
 
 
 class Uncertainty:
-    """The covariance of any linear function of the estimates, given the ``refits``' mean squared distances.
+    """The covariance of any linear function of the estimates, with its ``rivals``.
 
     Its local form is the larger, in every direction, of the inverse observed information and the sandwich over units.
     Both come from the mixture's likelihood, so they include misclassification and the error in the first step.
     """
 
-    def __init__(self, likelihood: Likelihood, first_step: FirstStep, refits: Floats) -> None:
+    def __init__(self, likelihood: Likelihood, first_step: FirstStep, rivals: Rivals) -> None:
         self._likelihood = likelihood
         self._first_step = first_step
-        self._refits = refits
+        self._rivals = rivals
         self._derivatives = Derivatives(likelihood)
         self.inverse_information = _inverse_information(self._derivatives)
 
     def of(self, on_centres: Floats, on_common: Floats) -> Floats:
         """For functions with these coefficients on θ (functions, groups·p) and on the first step's parameters.
 
-        Where groups overlap, refits stray further than any local form says. What they show beyond it, and beyond
-        their own sampling error, is added.
+        Where groups overlap, the centres have rivals beyond any local form, and the widening for them is added.
         """
-        n_groups, p, _ = self._refits.shape
-        local = self._of_centres(np.zeros((p, on_common.shape[1])))
-        chance_ratio = (1 + np.sqrt(p / REFITS)) ** 2  # the largest eigenvalue of a sample covariance
-        beyond = [_larger(local[g], self._refits[g] / chance_ratio) - local[g] for g in range(n_groups)]
+        local = self._of_centres(np.zeros((self._likelihood.at.centres.shape[1], on_common.shape[1])))
+        beyond = self._rivals.beyond(local)
         return np.asarray(self._local(on_centres, on_common) + on_centres @ block_diag(*beyond) @ on_centres.T)
 
     def slope_error(self) -> Floats:
@@ -67,11 +65,11 @@ class Uncertainty:
         units = self._likelihood.data.approximation
         roots = units.precision_roots.reshape(units.z_scores.size, -1)
         shift = np.linalg.pinv(roots) @ units.on_common.reshape(len(roots), units.on_common.shape[2])
-        return self._of_centres(shift @ self._first_step.axes) + REFIT_WEIGHT * self._refits
+        return SLOPE_ERROR_WEIGHT * self._rivals.for_set(self._of_centres(shift @ self._first_step.axes))
 
     def _of_centres(self, on_common: Floats) -> Floats:
         """The local covariance of each θ_g plus ``on_common`` times the first step's parameters, as (groups, p, p)."""
-        n_groups, p, _ = self._refits.shape
+        n_groups, p = self._likelihood.at.centres.shape
         return diagonal_blocks(self._local(np.eye(n_groups * p), np.tile(on_common, (n_groups, 1))), n_groups)
 
     def _local(self, on_centres: Floats, on_common: Floats) -> Floats:
@@ -88,14 +86,14 @@ class Uncertainty:
         on_first_scores = axes.T @ directions[common] + dispersion * rest.T
         influence = self._derivatives.scores_along(directions) + first_scores @ on_first_scores
         n_units = len(influence)
-        sandwich = influence.T @ influence * n_units / max(n_units - len(self._refits), 1)
+        sandwich = influence.T @ influence * n_units / max(n_units - len(self._likelihood.at.centres), 1)
         return _larger(model, sandwich)
 
 
 def _inverse_information(derivatives: Derivatives) -> Floats:
     """Zero for the entries of Σ that are 0, and for the logit that fixes their level."""
     information = derivatives.information
-    free = derivatives.at.free(derivatives.at.spread > 0)
+    free = derivatives.at.free(~derivatives.at.spread.on_bound)
     scale = derivatives.scale[free] ** -0.5
     scaled = information[np.ix_(free, free)] * scale * scale[:, None]
     if is_positive_definite(scaled - _LEAST_INFORMATION * np.eye(len(scaled))):

@@ -2,108 +2,145 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
-from gpanel._typing import Floats
+from gpanel._typing import Floats, Ints
 from gpanel.linalg import solve_vectors, with_ridge
-from gpanel.mixture.estimates import NORMAL_DF, UnitEstimates
-from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.estimates import NORMAL_DF, UnitEstimates, own_slopes
 from gpanel.tuning import PRIOR_UNITS
 
-_EXPLORED_UNITS = 100  # for each group: a panel with over twice as many is represented by a sample
-_SEED_PRIOR = 0.01  # of the median precision: it keeps a singular unit's unknown slopes at the pooled ones
 _LEAST_LOG = -60.0  # below this, single precision would slow down on numbers too small to matter
 _SETTLED = 3e-3  # a start stops after a step that gains less, when its centres move by under a tenth of their errors
 _FARTHEST = 1e30  # within the range of single precision
 _NEARLY_NORMAL = 1e3  # degrees of freedom at which single precision still resolves 1 + q/ν
 _LEAST_MISFIT = 1e-12  # keeps a unit that is already a centre from dividing by zero
+_SITES = 100  # at most so many units' slopes are tried as a new place for a centre
+_MOST_MOVES = 24  # of centres to new places, the most promising first
+
+
+class Points(NamedTuple):
+    """Centres (count, groups, p) and log shares (count, groups), with the objective at each up to a constant."""
+
+    centres: Floats
+    log_shares: Floats
+    values: Floats
 
 
 class ExpectationMaximisation:
-    """With Σ and γ held at their values in ``held``, q is linear in a few features of each unit."""
+    """With Σ and γ held, q is linear in a few features of each unit. Values lack the ``log_determinant``."""
 
-    def __init__(self, data: UnitEstimates, held: Parameters) -> None:
-        size = _EXPLORED_UNITS * len(held.centres)
-        data = data.sample(size if len(data) > 2 * size else len(data))
-        self.n_units = len(data)
-        standardised = data.standardised(held.spread, held.common)
+    def __init__(self, data: UnitEstimates, spread: Floats, common: Floats) -> None:
+        self.data = data
+        standardised = data.standardised(spread, common)
+        self.log_determinant = float(np.sum(standardised.log_determinants))
         roots = np.ascontiguousarray(standardised.columns.T)
         z_scores = standardised.z_scores.T
-        self.df = np.where(data.df < NORMAL_DF, data.df, _NEARLY_NORMAL)
-        self.power = (self.df + data.rank) / 2
+        df = np.where(data.df < NORMAL_DF, data.df, _NEARLY_NORMAL)
         self.precision = roots.transpose(0, 2, 1) @ roots
-        self.moment = (z_scores[:, None] @ roots)[:, 0]
-        self.features = np.column_stack([self.precision.reshape(len(data), -1), self.moment, (z_scores**2).sum(axis=1)])
-        self._inverse_df = (1 / self.df).astype(np.float32)
-        self._minus_power = -self.power.astype(np.float32)
+        self._moment = (z_scores[:, None] @ roots)[:, 0]
+        self._features = np.column_stack(
+            [self.precision.reshape(len(data), -1), self._moment, (z_scores**2).sum(axis=1)]
+        )
+        self._inverse_df = (1 / df).astype(np.float32)
+        self._minus_power = (-(df + data.rank) / 2).astype(np.float32)
+        self._floors = (data.floors - standardised.log_determinants).astype(np.float32)
         # A t density is a normal one with a random precision, whose posterior mean is (ν + k)/(ν + q).
-        self._weighted_features = self.features[:, :-1] * (2 * self.power / self.df)[:, None]
-
-    def distances(self, centres: Floats) -> Floats:
-        """q for centres (..., p), as (..., units)."""
-        flat = centres.reshape(-1, centres.shape[-1])
-        squares = (flat[:, :, None] * flat[:, None]).reshape(len(flat), -1)
-        terms = np.hstack([squares, -2 * flat, np.ones((len(flat), 1))])
-        distances = terms @ self.features.T
-        return np.asarray(np.clip(distances, 0.0, _FARTHEST, out=distances).reshape(*centres.shape[:-1], -1))
+        self._weighted_features = self._features[:, :-1] * (1 + data.rank / df)[:, None]
 
     def seeds(self, n_starts: int, n_groups: int, rng: np.random.Generator) -> Floats:
         """Centres at single units' slopes, each drawn by its misfit at the centres so far, as k-means++ does."""
-        prior = _SEED_PRIOR * np.median(np.einsum("iaa->ia", self.precision), axis=0)
-        pooled = solve_vectors(with_ridge(self.precision.sum(axis=0)), self.moment.sum(axis=0))
+        own = self._own_slopes
         if n_groups == 1:
-            return np.tile(pooled, (n_starts, 1, 1))
-        own = solve_vectors(with_ridge(self.precision + np.diag(prior)), self.moment + prior * pooled)
-        centres = np.empty((n_starts, n_groups, len(pooled)))
+            return np.median(own, axis=0)[None, None]
+        centres = np.empty((n_starts, n_groups, own.shape[1]))
         nearest = np.ones((n_starts, len(own)))
         for g in range(n_groups):
             centres[:, g] = own[(rng.standard_exponential(nearest.shape) / (nearest + _LEAST_MISFIT)).argmin(axis=1)]
-            misfit = np.log1p(self.distances(centres[:, g]) / self.df) * self.power
+            misfit = -np.maximum(self._logs(centres[:, g])[0], np.minimum(self._floors, -1))
             nearest = np.minimum(nearest, misfit) if g else misfit
         return centres
 
-    def run(
-        self, centres: Floats, log_shares: Floats, n_steps: int, counts: Floats | None = None
-    ) -> tuple[Floats, Floats, Floats]:
-        """The centres and log shares after at most so many steps, and the objective before the last, up to a constant.
+    def relocations(self, centres: Floats, log_shares: Floats) -> Floats:
+        """Starts with one centre moved to another group's unit: for each pair of groups, where it gains the most."""
+        n_groups = len(centres)
+        joint = self._logs(centres)[0] + log_shares[:, None].astype(np.float32)
+        units = np.unique(np.linspace(0, len(self.data) - 1, _SITES).astype(int))
+        hosts = joint[:, units].argmax(axis=0)
+        at_sites = np.exp(np.maximum(self._logs(self._own_slopes[units])[0], _LEAST_LOG)) / (2 * n_groups)
+        floors = np.exp(np.maximum(self._floors, _LEAST_LOG))
+        moves = []
+        for g in range(n_groups):
+            others = np.exp(np.maximum(np.delete(joint, g, axis=0), _LEAST_LOG)).sum(axis=0) + floors
+            values = np.log(others + at_sites).sum(axis=1, dtype=float)
+            for host in np.unique(hosts):
+                site = np.where(hosts == host, values, -np.inf).argmax()
+                moves.append((-values[site], g, units[site]))
+        _, moved, sites = zip(*sorted(moves)[:_MOST_MOVES], strict=True)
+        starts = np.tile(centres, (len(moved), 1, 1))
+        starts[np.arange(len(moved)), moved] = self._own_slopes[list(sites)]
+        return starts
 
-        ``counts`` says how often each start counts each unit, as (starts, units).
-        """
-        centres = centres.copy()
-        log_shares = log_shares.copy()
-        counts = (
-            np.ones((len(centres), self.n_units), dtype=np.float32) if counts is None else counts.astype(np.float32)
-        )
-        values = np.full(len(centres), -np.inf)
+    def steps(self, centres: Floats, n_steps: int, log_shares: Floats | None = None) -> Iterator[tuple[Ints, Points]]:
+        """The starts that have not settled, and where they are, step by step. Shares start equal by default."""
+        log_shares = np.full(centres.shape[:2], -np.log(centres.shape[1])) if log_shares is None else log_shares
         running = np.arange(len(centres))
+        before = np.full(len(centres), -np.inf)
         for _ in range(n_steps):
-            before = values[running]
-            step = self._step(centres[running], log_shares[running], counts[running])
-            centres[running], log_shares[running], values[running] = step
-            running = running[values[running] > before + _SETTLED]
-            if not len(running):
-                break
-        return centres, log_shares, values
+            next_centres, next_shares, values = self._step(centres, log_shares)
+            yield running, Points(centres, log_shares, values)
+            gained = values > before + _SETTLED
+            if not gained.any():
+                return
+            running, centres, log_shares, before = (
+                each[gained] for each in (running, next_centres, next_shares, values)
+            )
 
-    def _step(self, centres: Floats, log_shares: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
-        """Logarithms and exponentials are several times faster in single precision. Newton's method adds the digits."""
-        p = centres.shape[2]
-        growth = self.distances(centres).astype(np.float32)
+    def run(self, centres: Floats, n_steps: int, log_shares: Floats | None = None) -> Points:
+        """Where each start ends."""
+        ends = Points(centres.copy(), np.empty(centres.shape[:2]), np.empty(len(centres)))
+        for running, points in self.steps(centres, n_steps, log_shares):
+            ends.centres[running], ends.log_shares[running], ends.values[running] = points
+        return ends
+
+    @cached_property
+    def _own_slopes(self) -> Floats:
+        return own_slopes(self.precision, self._moment)
+
+    def _logs(self, centres: Floats) -> tuple[Floats, Floats]:
+        """The log densities at centres (..., p), and 1 + q/ν, as (..., units).
+
+        Logarithms and exponentials are several times faster in single precision. Newton's method adds the digits.
+        """
+        flat = centres.reshape(-1, centres.shape[-1])
+        squares = (flat[:, :, None] * flat[:, None]).reshape(len(flat), -1)
+        distances = np.hstack([squares, -2 * flat, np.ones((len(flat), 1))]) @ self._features.T
+        growth = np.clip(distances, 0.0, _FARTHEST, out=distances).astype(np.float32).reshape(*centres.shape[:-1], -1)
         growth *= self._inverse_df
         growth += 1
-        probabilities = np.log(growth)
-        probabilities *= self._minus_power
+        logs = np.log(growth)
+        logs *= self._minus_power
+        return logs, growth
+
+    def _step(self, centres: Floats, log_shares: Floats) -> tuple[Floats, Floats, Floats]:
+        """The next centres and log shares, and the objective at these."""
+        p = centres.shape[2]
+        probabilities, growth = self._logs(centres)
         probabilities += log_shares.astype(np.float32)[..., None]
         largest = probabilities.max(axis=1)
         probabilities -= largest[:, None]
         np.exp(np.maximum(probabilities, _LEAST_LOG, out=probabilities), out=probabilities)
         totals = probabilities.sum(axis=1)
-        values = (counts * (largest + np.log(totals))).sum(axis=1, dtype=float) + PRIOR_UNITS * log_shares.sum(axis=1)
-        probabilities *= (counts / totals)[:, None]
-        sizes = np.einsum("sgi->sg", probabilities).astype(float) + PRIOR_UNITS
+        by_unit = largest + np.log(totals)
+        values = np.maximum(by_unit, self._floors).sum(axis=1, dtype=float) + PRIOR_UNITS * log_shares.sum(axis=1)
 
+        probabilities *= (np.where(by_unit < self._floors, np.float32(_LEAST_MISFIT), 1) / totals)[:, None]
+        sizes = np.einsum("sgi->sg", probabilities).astype(float) + PRIOR_UNITS
         probabilities /= growth
-        sums = probabilities.reshape(-1, self.n_units).astype(float) @ self._weighted_features
+        sums = probabilities.reshape(-1, len(self.data)).astype(float) @ self._weighted_features
         grams = with_ridge(sums[:, : p * p].reshape(-1, p, p))
         centres = solve_vectors(grams, sums[:, p * p :]).reshape(centres.shape)
         return centres, np.log(sizes / sizes.sum(axis=1, keepdims=True)), values

@@ -20,11 +20,14 @@ import numpy as np
 from scipy.special import gammaln
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.linalg import inverse_cholesky
+from gpanel.linalg import inverse_cholesky, solve_vectors, with_ridge
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.student_derivatives import StudentDerivatives
+from gpanel.tuning import FALSE_OUTLIERS, OUTLIER_WIDTH
 
 NORMAL_DF = 1e12  # stands for a variance that is known
+_EXPLORED_UNITS = 100  # for each group: a panel with over twice as many is represented by a sample
+_PRIOR_PRECISION = 0.01  # of the median unit's
 
 
 class Standardised(NamedTuple):
@@ -33,6 +36,11 @@ class Standardised(NamedTuple):
     columns: Floats
     z_scores: Floats
     roots: Floats | None
+
+    @property
+    def log_determinants(self) -> Floats | float:
+        """−½·log|Ω|."""
+        return 0.0 if self.roots is None else np.log(np.einsum("aai->ai", self.roots)).sum(axis=0)
 
     def misfits(self, centres: Floats) -> Floats:
         """As (groups, p, units)."""
@@ -78,8 +86,8 @@ class UnitEstimates:
         return len(self.df)
 
     def densities(self, at: Parameters) -> StudentDensities:
-        standardised = self.standardised(at.spread, at.common)
-        return StudentDensities(self, at.common, standardised, standardised.misfits(at.centres))
+        standardised = self.standardised(at.spread.matrix, at.common)
+        return StudentDensities(self, at, standardised, standardised.misfits(at.centres))
 
     def sample(self, size: int) -> UnitEstimates:
         """So many units, at even steps through an order of them; their share of J too."""
@@ -105,7 +113,9 @@ class UnitEstimates:
 
     def misfits(self, at: Parameters) -> Floats:
         """m_ig, as (units, groups, p)."""
-        return np.ascontiguousarray(self.standardised(0 * at.spread, at.common).misfits(at.centres).transpose(2, 0, 1))
+        return np.ascontiguousarray(
+            self.standardised(0 * at.spread.matrix, at.common).misfits(at.centres).transpose(2, 0, 1)
+        )
 
     def standardised(self, spread: Floats, common: Floats) -> Standardised:
         columns, z_scores, _ = self._units_last
@@ -113,15 +123,44 @@ class UnitEstimates:
             z_scores = z_scores - np.tensordot(self.on_common, common, 1).T
         if not spread.any():
             return Standardised(columns, z_scores, None)
-        scatter = np.einsum("bai,bci->aci", columns * spread[:, None, None], columns) + np.eye(len(spread))[..., None]
+        scatter = np.einsum("bai,bci->aci", np.tensordot(spread, columns, 1), columns) + np.eye(len(spread))[..., None]
         roots = inverse_cholesky(scatter)
         return Standardised(np.einsum("aci,bci->bai", roots, columns), np.einsum("aci,ci->ai", roots, z_scores), roots)
 
     @cached_property
-    def constant(self) -> float:
-        """The units' total of the log of the t density's constant. At ``NORMAL_DF`` its terms would cancel."""
-        terms = gammaln((self.df + self.rank) / 2) - gammaln(self.df / 2) - self.rank / 2 * np.log(self.df * np.pi)
-        return float(np.where(self.df < NORMAL_DF, terms, -self.rank / 2 * np.log(2 * np.pi)).sum())
+    def precision(self) -> Floats:
+        """V_i⁻¹, as (units, p, p)."""
+        return self.precision_roots.transpose(0, 2, 1) @ self.precision_roots
+
+    def explored(self, n_groups: int) -> UnitEstimates:
+        """The units that stand for a large panel where many starts are tried."""
+        size = _EXPLORED_UNITS * n_groups
+        if size not in self._samples:
+            self._samples[size] = self.sample(size if len(self) > 2 * size else len(self))
+        return self._samples[size]
+
+    @cached_property
+    def _samples(self) -> dict[int, UnitEstimates]:
+        return {}
+
+    @cached_property
+    def constants(self) -> Floats:
+        return _student_constants(self.df, self.rank)
+
+    @cached_property
+    def floors(self) -> Floats:
+        """log(ε·c_i) less the unit's constant, where c_i is a Cauchy density about as wide as all the estimates.
+
+        The ratio of c_i to the true density has the mean 1. So by Markov's inequality, a unit that the mixture
+        does describe falls below its floor with a probability of at most ε.
+        """
+        slopes = own_slopes(self.precision, (self.z_scores[:, None] @ self.precision_roots)[:, 0])[self.rank > 0]
+        middle = np.median(slopes, axis=0)
+        widths = np.quantile((slopes - middle) ** 2, OUTLIER_WIDTH, axis=0)
+        wide = self.standardised(np.diag(widths), np.zeros(0))
+        distances = (wide.misfits(middle[None])[0] ** 2).sum(axis=0)
+        logs = _student_constants(np.ones(1), self.rank) - (1 + self.rank) / 2 * np.log1p(distances)
+        return np.asarray(np.log(FALSE_OUTLIERS / len(self)) + logs + wide.log_determinants - self.constants)
 
     @cached_property
     def _units_last(self) -> Standardised:
@@ -136,16 +175,33 @@ class UnitEstimates:
 class StudentDensities:
     """The densities at one point, from the standardised ``misfits``. ``distances`` is q, as (groups, units)."""
 
-    def __init__(self, data: UnitEstimates, common: Floats, standardised: Standardised, misfits: Floats) -> None:
+    def __init__(self, data: UnitEstimates, at: Parameters, standardised: Standardised, misfits: Floats) -> None:
         self.data = data
-        self.common = common
+        self.at = at
         self.columns, _, self.roots = standardised
         self.misfits = misfits
         self.distances = np.einsum("gai,gai->gi", misfits, misfits)
-        self.logs = -(data.df + data.rank) / 2 * np.log1p(self.distances / data.df)
-        self.rest = float(data.constant - data.common_information @ common**2 / 2)
-        if self.roots is not None:
-            self.rest += float(np.log(np.einsum("aai->ai", self.roots)).sum())
+        self.logs = np.log1p(self.distances / data.df)
+        self.logs *= -(data.df + data.rank) / 2
+        self.logs += standardised.log_determinants
+        self.rest = float(data.constants.sum() - data.common_information @ at.common**2 / 2)
+
+    @property
+    def floors(self) -> Floats:
+        return self.data.floors
 
     def derivatives(self, probabilities: Floats) -> StudentDerivatives:
         return StudentDerivatives(self, probabilities)
+
+
+def own_slopes(precision: Floats, moments: Floats) -> Floats:
+    """b_i from V_i⁻¹ and V_i⁻¹·b_i, with the pooled slopes in place of any that a unit does not determine."""
+    pooled = solve_vectors(with_ridge(precision.sum(axis=0)), moments.sum(axis=0))
+    prior = _PRIOR_PRECISION * np.median(np.einsum("iaa->ia", precision), axis=0)
+    return solve_vectors(with_ridge(precision + np.diag(prior)), moments + prior * pooled)
+
+
+def _student_constants(df: Floats, rank: Floats) -> Floats:
+    """The log of the t density's constant. At ``NORMAL_DF`` its terms would cancel."""
+    terms = gammaln((df + rank) / 2) - gammaln(df / 2) - rank / 2 * np.log(df * np.pi)
+    return np.where(df < NORMAL_DF, terms, -rank / 2 * np.log(2 * np.pi))

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpanel._typing import Floats, Ints
-from gpanel.mixture.allowance import refit_error, upper_spread
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.limits import MAX_CORRELATED
+from gpanel.linalg import TINY
+from gpanel.mixture.allowance import Rivals, upper_spread
 from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.likelihood import Likelihood, Observations
 from gpanel.mixture.newton import Optimum, climb
-from gpanel.mixture.search import Search
+from gpanel.mixture.peaks import count_peaks
+from gpanel.mixture.search import Search, with_exact_ties
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +26,21 @@ class MixtureFit:
     ----------
     probabilities, shares
         Each unit's posterior probabilities as (units, groups), and π.
-    spread
-        The roots of the diagonal of Σ; all 0 if the BIC preferred that.
+    outliers
+        Whether no group describes a unit, so that it had no say in the estimates.
+    spread, spread_correlation
+        Σ as standard deviations and correlations; 0 where the BIC preferred that.
+    n_peaks
+        Of the fitted density; None in a file of format 2.
     log_likelihood, n_parameters, bic
         With one observation for each unit.
     spread_variance, slope_error
-        What the set allows for besides a unit's own noise: the diagonal of Σ raised by its own error, and S_g as
-        (groups, p, p).
+        What the set allows for besides a unit's own noise: Σ raised by its own error, and S_g as (groups, p, p).
     """
 
     probabilities: Floats
     shares: Floats
+    outliers: Bools
     spread: Floats
     spread_correlation: Floats
     n_peaks: int | None
@@ -54,23 +62,48 @@ class MixtureFit:
 
 
 class Maxima:
-    """The best maxima that a search finds with Σ = 0 and with Σ free, and the BIC's choice between them.
+    """The best maxima that a search finds with no spread, a diagonal Σ and a full one, and the BIC's choice.
 
     The BIC is −2·log likelihood + parameters·log N, with N the units that say something of their slopes. It counts θ,
-    π and Σ, since γ is the same for every candidate.
+    π and Σ, since γ is the same for every candidate. ``with_spread`` is the better of the two with Σ free.
     """
 
     def __init__(self, search: Search) -> None:
         exact, self.with_spread = (optima[0] for optima in search.optima())
-        n_groups, p = exact.at.centres.shape
         self.n_units = np.count_nonzero(search.data.approximation.rank)
-        gain = self.with_spread.likelihood.log_likelihood - exact.likelihood.log_likelihood
-        self.has_spread = bool(2 * gain > p * np.log(self.n_units))
+        if self._may_be_correlated(exact):
+            self.with_spread = min(self.with_spread, search.correlated(self.with_spread), key=self._bic)
+        # A unit that a spread would describe is no outlier, so the spread must then stay.
+        explains_outliers = (exact.likelihood.outliers & ~self.with_spread.likelihood.outliers).any()
+        self.has_spread = bool(explains_outliers or self._bic(self.with_spread) < self._bic(exact, has_spread=False))
         self.best = self.with_spread if self.has_spread else exact
         self.log_likelihood = self.best.likelihood.log_likelihood
-        self.n_parameters = int(n_groups * p + n_groups - 1 + p * self.has_spread)
-        self.bic = float(-2 * self.log_likelihood + self.n_parameters * np.log(self.n_units))
-        self.df = max(self.n_units / n_groups - 1, 1.0)  # of the centres' t tests
+        self.n_parameters = self._n_parameters(self.best, self.has_spread)
+        self.bic = self._bic(self.best, self.has_spread)
+        self.df = max(self.n_units / search.n_groups - 1, 1.0)  # of the centres' t tests
+
+    @property
+    def has_lone_unit(self) -> bool:
+        """Whether one of several groups is the most probable for a single unit. That is an outlier, and no group."""
+        likelihood = self.best.likelihood
+        counted = (likelihood.data.approximation.rank > 0) & ~likelihood.outliers
+        sizes = np.bincount(likelihood.probabilities.argmax(axis=0)[counted])
+        return len(likelihood.probabilities) > 1 and bool((sizes == 1).any())
+
+    def _n_parameters(self, optimum: Optimum, has_spread: bool) -> int:
+        at = optimum.at
+        return int(at.centres.size + len(at.centres) - 1 + has_spread * len(at.spread.values))
+
+    def _bic(self, optimum: Optimum, has_spread: bool = True) -> float:
+        penalty = self._n_parameters(optimum, has_spread) * np.log(self.n_units)
+        return float(-2 * optimum.likelihood.log_likelihood + penalty)
+
+    def _may_be_correlated(self, exact: Optimum) -> bool:
+        """A spread in one direction shows about 1/p of its gain to a diagonal Σ. Half of that earns a try."""
+        p = exact.at.centres.shape[1]
+        size = p * (p + 1) // 2
+        gain = self.with_spread.likelihood.log_likelihood - exact.likelihood.log_likelihood
+        return 1 < p <= MAX_CORRELATED and size < self.n_units and 2 * gain > size * np.log(self.n_units) / (2 * p)
 
     def refined(self, data: Observations, max_iter: int) -> Optimum:
         """The best maximum in full precision, on ``data`` that may have more directions of γ than the search saw."""
@@ -78,27 +111,37 @@ class Maxima:
         common = np.zeros(len(data.approximation.common_information))
         common[: len(start.common)] = start.common
         optimum = climb(data, replace(start, common=common), self.has_spread, max_iter)
-        return replace(optimum, converged=optimum.converged and self.best.converged)
+        return Optimum(with_exact_ties(optimum.likelihood), optimum.converged and self.best.converged)
 
-    def conclude(
-        self, final: Likelihood, first_step: FirstStep, scale: Floats, seed: int
-    ) -> tuple[MixtureFit, Uncertainty]:
-        """The results at the ``final`` point, whose slopes are the user's times ``scale``."""
+    def conclude(self, final: Likelihood, first_step: FirstStep, scale: Floats) -> tuple[MixtureFit, Uncertainty]:
+        """The results at the ``final`` point, whose slopes are the user's times ``scale``.
+
+        The allowances come from the fit with Σ free, whatever the BIC chose.
+        """
         at = final.at
-        wide = self.with_spread.likelihood
-        uncertainty = Uncertainty(final, first_step, refit_error(at.centres, wide, np.random.default_rng(seed)))
+        wide = with_exact_ties(self.with_spread.likelihood)
+        upper = upper_spread(wide, at.spread.matrix if self.has_spread else wide.at.spread.matrix)
+        uncertainty = Uncertainty(final, first_step, Rivals(final, wide, upper))
+        spread = np.sqrt(np.diag(at.spread.matrix))
+        correlation = at.spread.matrix / (np.outer(spread, spread) + TINY)
+        np.fill_diagonal(correlation, 1.0)
         fit = MixtureFit(
             probabilities=np.ascontiguousarray(final.probabilities.T),
             shares=np.exp(at.shares.logs).mean(axis=1),
-            spread=np.sqrt(at.spread) / scale,
-            spread_correlation=np.eye(len(scale)),
-            n_peaks=None,
+            outliers=final.outliers,
+            spread=spread / scale,
+            spread_correlation=correlation.clip(-1, 1),
+            n_peaks=count_peaks(final, upper),
             log_likelihood=self.log_likelihood,
             n_parameters=self.n_parameters,
             bic=self.bic,
-            spread_variance=np.diag(
-                upper_spread(wide.data.approximation, np.maximum(wide.at.spread, at.spread)) / scale**2
-            ),
+            spread_variance=upper / np.outer(scale, scale),
             slope_error=uncertainty.slope_error() / np.outer(scale, scale),
         )
         return fit, uncertainty
+
+
+def contending_bics(candidates: Sequence[Maxima]) -> Floats:
+    """Each candidate's BIC; infinite for one that gives a unit a group of its own, unless all do."""
+    passed_over = np.array([maxima.has_lone_unit for maxima in candidates])
+    return np.where(passed_over & ~passed_over.all(), np.inf, [maxima.bic for maxima in candidates])

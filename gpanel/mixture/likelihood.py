@@ -1,4 +1,6 @@
-"""The likelihood Π_i Σ_g π_ig·f_i(θ_g, Σ, γ), for any density f_i of a unit's data.
+"""The likelihood Π_i max{Σ_g π_ig·f_i(θ_g, Σ, γ), floor_i}, for any density f_i of a unit's data.
+
+A unit at its floor is an outlier: no group describes it, and it has no say in the parameters.
 
 :class:`Observations` is all that the mixture asks of a model. :class:`UnitEstimates` is one for estimates with a
 precision; a model with another likelihood supplies its own. Arrays have the units on their last axis.
@@ -30,16 +32,22 @@ class Observations(Protocol):
 
 
 class Densities(Protocol):
-    """``logs`` is log f_i in each group, as (groups, units), less terms that involve no group. ``rest`` sums those."""
+    """``logs`` is log f_i in each group, as (groups, units), and ``floors`` the least that a unit's can count for.
+
+    Terms that no parameter moves may be left out of both. ``rest`` sums those, and any that belong to no unit.
+    """
 
     logs: Floats
     rest: float
+
+    @property
+    def floors(self) -> Floats: ...
 
     def derivatives(self, probabilities: Floats) -> DensityDerivatives: ...
 
 
 class DensityDerivatives(Protocol):
-    """In ψ = (θ, Σ, γ), given the units' probabilities p_ig.
+    """In ψ = (θ, σ, γ), with σ the weights of the spread's axes, given probabilities p_ig that are 0 for outliers.
 
     By Louis (1982), a unit's Hessian is the posterior mean of its Hessians in each group, plus the posterior variance
     of its scores. ``scale`` is about the diagonal that ``information`` would have if memberships were known.
@@ -76,8 +84,16 @@ class Likelihood:
         self.probabilities = np.exp(joint - largest)
         totals = self.probabilities.sum(axis=0)
         self.probabilities /= totals
-        self.log_likelihood = float((largest + np.log(totals)).sum() + self.densities.rest)
+        by_unit = largest + np.log(totals)
+        self.outliers = by_unit < self.densities.floors
+        self.log_likelihood = float(np.maximum(by_unit, self.densities.floors).sum() + self.densities.rest)
         self.objective = self.log_likelihood + at.shares.log_prior
+
+    @cached_property
+    def total_precision(self) -> Floats:
+        """Σ_i (V_i + Σ)⁻¹."""
+        columns = self.data.approximation.standardised(self.at.spread.matrix, np.zeros(0)).columns
+        return np.tensordot(columns, columns, ((1, 2), (1, 2)))
 
 
 class Derivatives:
@@ -86,10 +102,13 @@ class Derivatives:
     def __init__(self, likelihood: Likelihood) -> None:
         self.at = likelihood.at
         self.n_units = len(likelihood.data)
-        self._probabilities = likelihood.probabilities
+        self._probabilities = likelihood.probabilities * ~likelihood.outliers
         self._of_densities = likelihood.densities.derivatives(self._probabilities)
-        gradient, self._on_shares, self._share_scale = self.at.shares.derivatives(self._probabilities)
-        self.gradient = np.concatenate([self._of_densities.gradient, gradient])
+        self.gradient = np.concatenate([self._of_densities.gradient, self.at.shares.gradient(self._probabilities)])
+        self._spread = self.at.slices[1]
+        self._chain_rule = self.at.spread.chain_rule(self.gradient[self._spread])
+        if self._chain_rule is not None:
+            self.gradient[self._spread] = self.gradient[self._spread] @ self._chain_rule[0]
 
     @cached_property
     def information(self) -> Floats:
@@ -101,16 +120,24 @@ class Derivatives:
         information[others, others] = self._of_densities.information
         information[logits, others] = -np.stack(by_covariate, axis=1).reshape(-1, logits.start)
         information[others, logits] = information[logits, others].T
-        information[logits, logits] = self._on_shares
+        information[logits, logits] = self.at.shares.information(self._probabilities)
+        if self._chain_rule is not None:
+            jacobian, hessian = self._chain_rule
+            information[self._spread] = jacobian.T @ information[self._spread]
+            information[:, self._spread] = information[:, self._spread] @ jacobian
+            information[self._spread, self._spread] -= hessian
         return information
 
     @cached_property
     def scale(self) -> Floats:
         """About each parameter's information if memberships were known."""
-        return np.concatenate([self._of_densities.scale, self._share_scale])
+        scale = np.concatenate([self._of_densities.scale, self.at.shares.scale(self._probabilities)])
+        scale[self._spread] = self.at.spread.scale(scale[self._spread], self.n_units)
+        return scale
 
     def scores_along(self, directions: Floats) -> Floats:
         """Each unit's score times ``directions`` (parameters, count), as (units, count)."""
-        logits = self.at.slices[3]
-        on_shares = self.at.shares.scores(self._probabilities).T @ directions[logits]
-        return np.asarray(self._of_densities.scores_along(directions[: logits.start]) + on_shares)
+        others, logits = np.split(directions.copy(), [self.at.slices[3].start])
+        if self._chain_rule is not None:
+            others[self._spread] = self._chain_rule[0] @ others[self._spread]
+        return self._of_densities.scores_along(others) + self.at.shares.scores(self._probabilities).T @ logits

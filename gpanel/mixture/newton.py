@@ -57,7 +57,8 @@ def climb(
             step, promised = _newton_step(derivatives, curvature, spread_free)
         for _ in range(_HALVINGS):
             vector = current.at.vector + step
-            vector[spread] = vector[spread].clip(0)
+            if start.spread.bounded:
+                vector[spread] = vector[spread].clip(0)
             trial = Likelihood(data, current.at.with_vector(vector))
             if promised < tolerance or trial.objective > current.objective:
                 break
@@ -76,9 +77,10 @@ def _newton_step(here: Derivatives, curvature: Derivatives, spread_free: bool) -
     scale = curvature.scale**-0.5
     gradient = here.gradient * scale
     information = curvature.information * scale * scale[:, None]
-    free = here.at.free(spread_free & ((here.at.spread > 0) | (gradient[spread] > 0)))
+    at_bound = here.at.spread.on_bound
+    free = here.at.free(spread_free & (~at_bound | (gradient[spread] > 0)))
     step = _solve_free(gradient, information, free)
-    if (blocked := (here.at.spread == 0) & (step[spread] < 0)).any():
+    if (blocked := at_bound & (step[spread] < 0)).any():
         free[spread] &= ~blocked
         step = _solve_free(gradient, information, free)
     shortening = min(1.0, _LONGEST_STEP * np.sqrt(here.n_units) / (np.linalg.norm(step) + TINY))

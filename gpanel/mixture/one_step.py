@@ -20,6 +20,7 @@ from scipy.special import softmax
 from gpanel._typing import Floats, Ints
 from gpanel.linalg import diagonal_blocks, inverse_roots
 from gpanel.mixture.estimates import StudentDensities, UnitEstimates
+from gpanel.mixture.parameters import Parameters
 from gpanel.tuning import MOST_MISSING
 
 _NO_INFORMATION = 1e-200  # information has no fixed scale, so the absolute floor only catches zeros
@@ -29,14 +30,14 @@ def slope_error(precision_roots: Floats, misfits: Floats, labels: Ints) -> Float
     """S_g as (groups, p, p), from the arrays of :class:`Misfits` and the memberships; 0 for an empty group."""
     n_groups, p = misfits.shape[1:]
     units = UnitEstimates.independent(precision_roots, misfits[:, 0])
-    unmoved = np.zeros(0)
-    densities = StudentDensities(units, unmoved, units.standardised(unmoved, unmoved), misfits.transpose(1, 2, 0))
+    at = Parameters.at_centres(np.zeros((n_groups, p)), 0)
+    densities = StudentDensities(units, at, units.standardised(at.spread.matrix, at.common), misfits.transpose(1, 2, 0))
     with np.errstate(divide="ignore"):
         probabilities = softmax(np.log(np.bincount(labels, minlength=n_groups))[:, None] + densities.logs, axis=0)
     derivatives = densities.derivatives(probabilities)
 
     # In the coordinates of ``roots``, the information under known memberships is the identity.
-    complete = np.tensordot(probabilities, precision_roots.transpose(0, 2, 1) @ precision_roots, 1)
+    complete = np.tensordot(probabilities, units.precision, 1)
     roots = block_diag(*inverse_roots(complete, _NO_INFORMATION))
     centres = slice(0, n_groups * p)
     observed, axes = np.linalg.eigh(roots @ derivatives.information[centres, centres] @ roots.T)

@@ -8,14 +8,15 @@ import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.mixture.shares import Shares
+from gpanel.mixture.spread import Spread
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The centres θ as (groups, p), the diagonal of the spread Σ, the common parameters γ, and the shares."""
+    """The centres θ as (groups, p), the spread Σ, the common parameters γ, and the shares."""
 
     centres: Floats
-    spread: Floats
+    spread: Spread
     common: Floats
     shares: Shares
 
@@ -23,17 +24,17 @@ class Parameters:
     def at_centres(cls, centres: Floats, n_common: int) -> Parameters:
         """With no spread, γ = 0 and equal shares."""
         n_groups, p = centres.shape
-        return cls(centres, np.zeros(p), np.zeros(n_common), Shares(np.zeros((n_groups, 1))))
+        return cls(centres, Spread(np.zeros(p)), np.zeros(n_common), Shares(np.zeros((n_groups, 1))))
 
     @property
     def vector(self) -> Floats:
-        return np.concatenate([self.centres.ravel(), self.spread, self.common, self.shares.logits.ravel()])
+        return np.concatenate([self.centres.ravel(), self.spread.values, self.common, self.shares.logits.ravel()])
 
     @property
     def slices(self) -> tuple[slice, slice, slice, slice]:
         """Where the four sit in :attr:`vector`."""
         a = self.centres.size
-        b = a + len(self.spread)
+        b = a + len(self.spread.values)
         c = b + len(self.common)
         return slice(0, a), slice(a, b), slice(b, c), slice(c, c + self.shares.logits.size)
 
@@ -48,7 +49,7 @@ class Parameters:
     def with_vector(self, vector: Floats) -> Parameters:
         centres, spread, common, logits = (vector[part] for part in self.slices)
         shares = Shares(logits.reshape(self.shares.logits.shape), self.shares.covariates)
-        return Parameters(centres.reshape(self.centres.shape), spread, common, shares)
+        return Parameters(centres.reshape(self.centres.shape), type(self.spread)(spread), common, shares)
 
     def reordered(self, order: Ints) -> Parameters:
         return replace(self, centres=self.centres[order], shares=replace(self.shares, logits=self.shares.logits[order]))

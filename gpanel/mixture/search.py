@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.mixture.em import ExpectationMaximisation
+from gpanel.linalg import TINY
+from gpanel.mixture.em import ExpectationMaximisation, Points
 from gpanel.mixture.likelihood import Likelihood, Observations
 from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.shares import Shares
+from gpanel.mixture.spread import FullSpread, Spread
+from gpanel.tuning import FEW_OUTLIERS, MOST_OUTLIERS
 
 _SHORT_RUN = 10  # EM steps for every start
 _LONG_RUN = 25  # and further steps for the better ones
 _CONTINUED = 4  # one start in so many is continued
-_POLISHED = 3  # distinct results that Newton's method refines, at most
+_POLISHED = 6  # distinct results that Newton's method refines, at most
 _CONTENDER = 2.0  # how far below the best a result of EM may lie and still be refined
 _SAMPLE_UNITS = 3_000  # a panel with over twice as many is searched on a sample first
 _SAME_OPTIMUM = 0.05  # results of EM that differ by less are taken to be one
+_COINCIDE = 1e-3  # squared standard errors between centres that are one
 _SEARCHED = 1e-5  # the tolerance of Newton's method during the search, which a final climb follows
 _ROUGHLY = 1.0
 _ROUGH_STEPS = 5  # on all units
+_LEAST_START = 0.1  # of the typical squared distance from a centre, for a variance that is 0 in a diagonal Σ
 _UNSEEN = 1e-12  # a unit with less than this share of the best unit's precision does not know that slope
+
+Average = Callable[[Floats], Any]
 
 
 @dataclass(frozen=True)
@@ -46,9 +55,15 @@ class Search:
             spread = self._from_sample(spread if shows_spread else exact[:1], spread_free=True)
         else:
             exact, spread = self._from_starts()
-        if spread[0].objective < exact[0].objective and not self.rough:
+        if _standing(exact[0]) < _standing(spread[0]) and not self.rough:
             spread.insert(0, self.climb(exact[0].at, spread_free=True))
         return exact, spread
+
+    def correlated(self, diagonal: Optimum) -> Optimum:
+        """The maximum with a full Σ, from the best with a diagonal one. A Cholesky factor cannot leave 0."""
+        variances = np.maximum(diagonal.at.spread.values, _LEAST_START * self._typical_spread(diagonal.likelihood))
+        start = replace(diagonal.at, spread=FullSpread.of(np.diag(variances + TINY)))
+        return self._relocated([self.climb(start, spread_free=True)], spread_free=True)[0]
 
     def _from_starts(self) -> tuple[list[Optimum], list[Optimum]]:
         _, p, n_common = self.data.approximation.on_common.shape
@@ -59,9 +74,17 @@ class Search:
             moved = (self.data.approximation.on_common @ exact[0].at.common) ** 2
             if moved.mean() > 1:
                 exact = self._refine(self._explore(exact[0].at), spread_free=False, known=exact)
+        exact = self._relocated(exact, spread_free=False)
         # Σ = 0 is often a local maximum, with centres on the most precise units, so the starts hold a positive Σ.
-        wide = replace(exact[0].at, spread=self._typical_spread(exact[0].likelihood))
-        return exact, self._refine(self._explore(wide), spread_free=True)
+        spread = self._with_spread(exact[0], np.median)
+        if spread[0].likelihood.outliers.any():
+            # With too few groups, a whole group can pass for outliers. A Σ that takes them in may be far better.
+            spread = self._with_spread(exact[0], np.mean, known=spread)
+        return exact, self._relocated(spread, spread_free=True)
+
+    def _with_spread(self, exact: Optimum, average: Average, known: list[Optimum] | None = None) -> list[Optimum]:
+        start = replace(exact.at, spread=Spread(self._typical_spread(exact.likelihood, average)))
+        return self._refine(self._explore(start), spread_free=True, known=known)
 
     def _from_sample(self, optima: list[Optimum], spread_free: bool) -> list[Optimum]:
         """Climb on all units from those of a sample's maxima that could still win."""
@@ -73,9 +96,9 @@ class Search:
             in_reach = all(point.objective + reach > each.objective and not self.rough for each in found)
             if in_reach and not any(_same_centres(point.at, each.likelihood, share) for each in found):
                 found.append(self.climb(point.at, spread_free))
-        return sorted(found, key=lambda each: -each.objective)
+        return sorted(found, key=_standing)
 
-    def _typical_spread(self, exact: Likelihood) -> Floats:
+    def _typical_spread(self, exact: Likelihood, average: Average = np.median) -> Floats:
         """A Σ to start from: the typical squared distance of a unit's own slopes from its centre."""
         densities = self.data.approximation.densities(exact.at)
         misfits = densities.misfits[exact.probabilities.argmax(axis=0), :, np.arange(len(self.data))]
@@ -83,7 +106,7 @@ class Search:
         precision = np.einsum("bai,bai->bi", densities.columns, densities.columns)
         known = precision > _UNSEEN * precision.max(axis=1, keepdims=True)
         return np.array(
-            [np.median((u[seen] / p[seen]) ** 2) for u, p, seen in zip(scores, precision, known, strict=True)]
+            [average((u[seen] / p[seen]) ** 2) for u, p, seen in zip(scores, precision, known, strict=True)]
         )
 
     def _refine(self, starts: list[Parameters], spread_free: bool, known: list[Optimum] | None = None) -> list[Optimum]:
@@ -93,15 +116,31 @@ class Search:
                 optimum = self.climb(start, spread_free)
                 if all(abs(optimum.objective - each.objective) > _SEARCHED for each in found):
                     found.append(optimum)
-        return sorted(found, key=lambda each: -each.objective)
+        return sorted(found, key=_standing)
 
     def _explore(self, held: Parameters) -> list[Parameters]:
         """The best distinct results of EM, with Σ and γ held."""
-        em = ExpectationMaximisation(self.data.approximation, held)
-        centres = em.seeds(self.n_starts if self.n_groups > 1 else 1, self.n_groups, self.rng)
-        centres, log_shares, values = em.run(centres, np.full(centres.shape[:2], -np.log(self.n_groups)), _SHORT_RUN)
-        better = np.argsort(-values, kind="stable")[: -(-len(values) // _CONTINUED)]
-        centres, log_shares, values = em.run(centres[better], log_shares[better], _LONG_RUN)
+        em = self._em(held)
+        first = em.run(em.seeds(self.n_starts, self.n_groups, self.rng), _SHORT_RUN)
+        better = np.argsort(-first.values, kind="stable")[: -(-len(first.values) // _CONTINUED)]
+        return self._contenders(held, em.run(first.centres[better], _LONG_RUN, first.log_shares[better]))
+
+    def _relocated(self, found: list[Optimum], spread_free: bool) -> list[Optimum]:
+        """Move single centres of the best maximum elsewhere, while that gains. Random starts miss small groups."""
+        while self.n_groups > 1:
+            best = found[0]
+            em = self._em(best.at)
+            ends = em.run(em.relocations(best.at.centres, best.at.shares.logs[:, 0]), _SHORT_RUN)
+            found = self._refine(self._contenders(best.at, ends), spread_free, known=found)
+            if found[0] is best:
+                break
+        return found
+
+    def _em(self, held: Parameters) -> ExpectationMaximisation:
+        return ExpectationMaximisation(self.data.approximation.explored(self.n_groups), held.spread.matrix, held.common)
+
+    def _contenders(self, held: Parameters, ends: Points) -> list[Parameters]:
+        centres, log_shares, values = ends
         order = np.argsort(-values, kind="stable")
         distinct = order[(np.diff(values[order], prepend=np.inf) < -_SAME_OPTIMUM)]
         chosen = distinct[values[distinct] > values.max() - _CONTENDER][:_POLISHED]
@@ -113,11 +152,32 @@ class Search:
         return climb(self.data, start, spread_free, self.max_iter, _ROUGHLY if self.rough else _SEARCHED)
 
 
+def with_exact_ties(fit: Likelihood) -> Likelihood:
+    """A spare group ends on top of another. Both then get the very same values, so that rounding decides nothing."""
+    at = fit.at
+    first = (_centre_distances(at, fit) < _COINCIDE).argmax(axis=1)
+    if (first == np.arange(len(first))).all():
+        return fit
+    means = (first[:, None] == first) / np.bincount(first)[first, None]
+    logits = np.log(means @ np.exp(at.shares.logits - at.shares.logits.max(axis=0)))
+    return Likelihood(
+        fit.data, replace(at, centres=(means @ at.centres)[first], shares=replace(at.shares, logits=logits[first]))
+    )
+
+
 def _same_centres(start: Parameters, optimum: Likelihood, share: float = 1.0) -> bool:
     """Whether each centre of either is within a standard error of one of the other's, on a ``share`` of the data."""
-    columns = optimum.data.approximation.standardised(optimum.at.spread, np.zeros(0)).columns
-    columns = columns.reshape(len(columns), -1)
-    precision = share * columns @ columns.T / len(start.centres)
-    gaps = start.centres[:, None] - optimum.at.centres
-    distances = np.einsum("gha,ab,ghb->gh", gaps, precision, gaps)
+    distances = share * _centre_distances(start, optimum)
     return bool(max(distances.min(axis=0).max(), distances.min(axis=1).max()) < 1)
+
+
+def _centre_distances(other: Parameters, fit: Likelihood) -> Floats:
+    """From each of the other's centres to each of the fit's, in squared standard errors of a group of the mean size."""
+    gaps = other.centres[:, None] - fit.at.centres
+    return np.asarray(np.einsum("gha,ab,ghb->gh", gaps, fit.total_precision / len(gaps), gaps))
+
+
+def _standing(optimum: Optimum) -> tuple[bool, float]:
+    """Lower is better. Outliers are few by their nature, so a maximum that sets many units aside comes last."""
+    outliers = optimum.likelihood.outliers
+    return bool(outliers.sum() > max(MOST_OUTLIERS * len(outliers), FEW_OUTLIERS)), -optimum.objective

@@ -31,21 +31,29 @@ class Shares:
     def log_prior(self) -> float:
         return PRIOR_UNITS * float((self.logs.mean(axis=1) + np.log(len(self.logits))).sum())
 
-    def derivatives(self, probabilities: Floats) -> tuple[Floats, Floats, Floats]:
-        """The gradient in β, its observed information, and the diagonal that known memberships would give that."""
-        n_groups, n_units = probabilities.shape
-        shares = np.exp(self.logs)
-        z = self.covariates
-        z_by_unit = np.broadcast_to(z, (len(z), n_units))
-        n_counted = (n_units + PRIOR_UNITS * n_groups) / z.shape[1]  # for each column of z
-        counts = probabilities + PRIOR_UNITS / n_units
-        gradient = counts @ z_by_unit.T - n_counted * shares @ z.T
-        information = n_counted * _multinomial_variance(shares, z) - _multinomial_variance(probabilities, z_by_unit)
-        return gradient.ravel(), information, (counts @ z_by_unit.T**2).ravel()
-
     def scores(self, probabilities: Floats) -> Floats:
-        """Each unit's score in β, (p_i − π_i) ⊗ z_i, as (parameters, units)."""
-        return ((probabilities - np.exp(self.logs))[:, None] * self.covariates).reshape(self.logits.size, -1)
+        """Each unit's score in β, (p_i − π_i) ⊗ z_i, as (parameters, units). An outlier has no probabilities."""
+        residuals = probabilities - probabilities.sum(axis=0) * np.exp(self.logs)
+        return (residuals[:, None] * self.covariates).reshape(self.logits.size, -1)
+
+    def gradient(self, probabilities: Floats) -> Floats:
+        counts = self._counts(probabilities)
+        return np.asarray((counts - counts.sum(axis=0) * np.exp(self.logs)) @ self.covariates.T).ravel()
+
+    def information(self, probabilities: Floats) -> Floats:
+        """What known memberships would give, less the posterior variance of the scores."""
+        z_by_unit = np.broadcast_to(self.covariates, (len(self.covariates), probabilities.shape[1]))
+        roots = np.sqrt(self._counts(probabilities).sum(axis=0))
+        complete = _multinomial_variance(np.exp(self.logs), roots * self.covariates)
+        return complete - _multinomial_variance(probabilities, z_by_unit)
+
+    def scale(self, probabilities: Floats) -> Floats:
+        return np.asarray(self._counts(probabilities) @ self.covariates.T**2).ravel()
+
+    def _counts(self, probabilities: Floats) -> Floats:
+        """The units in each group at each column of z, with those of the prior."""
+        n_columns = self.covariates.shape[1]
+        return probabilities.reshape(len(probabilities), n_columns, -1).sum(axis=2) + PRIOR_UNITS / n_columns
 
 
 def _multinomial_variance(probabilities: Floats, z: Floats) -> Floats:

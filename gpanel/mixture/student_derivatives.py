@@ -1,7 +1,8 @@
 """The derivatives of the likelihood of the units' estimates, as ``DensityDerivatives`` asks for them.
 
 With w = (ν + k)/(ν + q), u = L'm and P = L'L, all standardised by Ω, a group's log density has the gradient w·u in θ_g,
-½(w·u² − diag P) in Σ, and w·F'm in γ. Arrays have the units last, where NumPy is fast for few groups and slopes.
+½(w·(a'u)² − a'Pa) in the weight of an axis a of Σ, and w·F'm in γ. So u and P are held on those axes, of which the
+first p are the slopes. Arrays have the units last, where NumPy is fast for few groups and slopes.
 """
 
 from __future__ import annotations
@@ -23,8 +24,11 @@ class StudentDerivatives:
     def __init__(self, densities: Any, probabilities: Floats) -> None:
         self._densities = densities
         self._data = data = densities.data
-        self._columns = columns = densities.columns
+        self._p = p = len(densities.columns)
+        axes = densities.at.spread.axes
+        self._columns = columns = densities.columns if len(axes) == p else np.tensordot(axes, densities.columns, 1)
         self._probabilities = probabilities
+        self._counted = probabilities.sum(axis=0)  # 0 for an outlier
         self._denominators = data.df + densities.distances  # ν + q
         self._weights = (data.df + data.rank) / self._denominators  # w
         self._normal_scores = np.einsum("bai,gai->gbi", columns, densities.misfits)  # u
@@ -32,14 +36,15 @@ class StudentDerivatives:
         self._expected_weights = probabilities * self._weights
 
         # Each unit's scores in θ and Σ, and in a shift of its misfit.
-        self._on_centres = self._expected_weights[:, None] * self._normal_scores
-        on_spread = (np.einsum("gbi,gbi->bi", self._on_centres, self._normal_scores) - self._precision_diagonal) / 2
-        self._scores = np.concatenate([self._on_centres.reshape(-1, len(data)), on_spread])
+        self._weighted_scores = self._expected_weights[:, None] * self._normal_scores
+        squares = np.einsum("gbi,gbi->bi", self._weighted_scores, self._normal_scores)
+        on_spread = (squares - self._counted * self._precision_diagonal) / 2
+        self._scores = np.concatenate([self._weighted_scores[:, :p].reshape(-1, len(data)), on_spread])
         self._on_shift = np.einsum("gi,gai->ai", self._expected_weights, densities.misfits)
 
     @cached_property
     def gradient(self) -> Floats:
-        on_common = self._through_shifts(self._on_shift) - self._data.common_information * self._densities.common
+        on_common = self._through_shifts(self._on_shift) - self._data.common_information * self._densities.at.common
         return np.concatenate([self._scores.sum(axis=1), on_common])
 
     def scores_along(self, directions: Floats) -> Floats:
@@ -49,15 +54,13 @@ class StudentDerivatives:
 
     def of_probabilities(self, weights: Floats) -> Floats:
         """Σ_i weight_i·p_ig·(the unit's score in group g, less its mean over the groups)."""
-        n_groups, p, _ = self._on_centres.shape
         counted = weights * self._probabilities
-        on_centres = weights * self._on_centres
-        in_group = np.zeros((n_groups, n_groups + 1, p))
-        in_group[np.arange(n_groups), np.arange(n_groups)] = on_centres.sum(axis=2)
-        in_group[:, -1] = np.einsum("gbi,gbi->gb", on_centres, self._normal_scores) / 2
-        in_group[:, -1] -= counted @ self._precision_diagonal.T / 2
-        gradient = in_group.reshape(n_groups, -1) - counted @ self._scores.T
-        if not len(self._densities.common):
+        weighted = weights * self._weighted_scores
+        totals = weighted[:, : self._p].sum(axis=2)
+        on_centres = (np.eye(len(totals))[:, :, None] * totals).reshape(len(totals), -1)
+        on_spread = (np.einsum("gbi,gbi->gb", weighted, self._normal_scores) - counted @ self._precision_diagonal.T) / 2
+        gradient = np.hstack([on_centres, on_spread]) - counted @ self._scores.T
+        if not len(self._densities.at.common):
             return np.asarray(gradient)
         on_shift = counted[:, None] * (self._weights[:, None] * self._densities.misfits - self._on_shift)
         return np.hstack([gradient, self._through_shifts(on_shift)])
@@ -70,7 +73,7 @@ class StudentDerivatives:
         for units in chunks(len(self._data), 2 * self._normal_scores[..., 0].size):
             scores = self._scores[:, units]
             information[others, others] += scores @ scores.T - self._second_moments(units)
-        if len(self._densities.common):
+        if len(self._densities.at.common):
             information[:, common] = self._on_common[0]
             information[common, others] = information[others, common].T
             information[common, common] += np.diag(self._data.common_information)
@@ -81,9 +84,9 @@ class StudentDerivatives:
         """The diagonal of the information if memberships were known and errors normal."""
         precision = self._precision_diagonal
         parts = [
-            (self._probabilities @ precision.T + precision.mean(axis=1) * _LEAST_UNITS).ravel(),
+            ((self._probabilities + _LEAST_UNITS / len(self._data)) @ precision[: self._p].T).ravel(),
             np.einsum("bi,bi->b", precision, precision) / 2,
-            self._on_common[1] + self._data.common_information if len(self._densities.common) else np.empty(0),
+            self._on_common[1] + self._data.common_information if len(self._densities.at.common) else np.empty(0),
         ]
         return np.concatenate(parts)
 
@@ -97,16 +100,16 @@ class StudentDerivatives:
         return np.tensordot(self._unstandardised(on_shift).swapaxes(-1, -2), self._data.on_common, 2)
 
     def _within_groups(self, units: slice) -> tuple[Floats, Floats, Floats]:
-        """−½·dq and each group's score in (θ_g, Σ), as (groups, 2p, units); and −2·dw/dq times the probability."""
+        """−½·dq and each group's score in (θ_g, Σ), as (groups, p + axes, units); and −2·p_ig·dw/dq."""
         u = self._normal_scores[..., units]
-        minus_half_dq = np.concatenate([u, u**2 / 2], axis=1)
+        minus_half_dq = np.concatenate([u[:, : self._p], u**2 / 2], axis=1)
         scores = self._weights[:, None, units] * minus_half_dq
-        scores[:, u.shape[1] :] -= self._precision_diagonal[:, units] / 2
+        scores[:, self._p :] -= self._precision_diagonal[:, units] / 2
         return minus_half_dq, scores, 2 * self._expected_weights[:, units] / self._denominators[:, units]
 
     def _second_moments(self, units: slice) -> Floats:
         """These units' total of the posterior mean of Hessian + score·score', in θ and Σ."""
-        n_groups, p, _ = self._on_centres.shape
+        p = self._p
         minus_half_dq, scores, weight_slope = self._within_groups(units)
         expected_scores = self._probabilities[:, None, units] * scores
         by_group = expected_scores @ scores.swapaxes(1, 2)
@@ -114,18 +117,21 @@ class StudentDerivatives:
 
         # The terms in P come from the curvature of q and of log|Ω|.
         precision = np.einsum("bai,dai->bdi", *[self._columns[..., units]] * 2)
-        on_centres = expected_scores[:, :p]
-        by_group[:, :p, :p] -= (self._expected_weights[:, units] @ precision.reshape(p * p, -1).T).reshape(-1, p, p)
-        by_group[:, :p, p:] -= (on_centres.transpose(1, 0, 2) @ precision.transpose(1, 2, 0)).transpose(1, 2, 0)
-        products = np.einsum("gbi,gdi->bdi", on_centres, self._normal_scores[..., units])
+        weighted = self._weighted_scores[..., units]
+        of_slopes = precision[:p, :p].reshape(p * p, -1)
+        by_group[:, :p, :p] -= (self._expected_weights[:, units] @ of_slopes.T).reshape(-1, p, p)
+        by_group[:, :p, p:] -= (weighted.transpose(1, 0, 2) @ precision[:p].transpose(1, 2, 0)).transpose(1, 2, 0)
+        products = np.einsum("gbi,gdi->bdi", weighted, self._normal_scores[..., units])
+        of_spread = np.einsum("bdi,bdi->bd", precision, self._counted[units] / 2 * precision - products)
 
-        moments = np.zeros((n_groups + 1, p, n_groups + 1, p))
-        moments[np.arange(n_groups), :, np.arange(n_groups)] = by_group[:, :p, :p]
-        moments[:-1, :, -1] = by_group[:, :p, p:]
-        moments[-1, :, :-1] = by_group[:, :p, p:].transpose(2, 0, 1)
-        moments[-1, :, -1] = by_group[:, p:, p:].sum(axis=0)
-        moments[-1, :, -1] += np.einsum("bdi,bdi->bd", precision, precision / 2 - products)
-        return moments.reshape(len(self._scores), -1)
+        moments = np.zeros((len(self._scores), len(self._scores)))
+        spread = slice(len(by_group) * p, None)
+        for g, of_group in enumerate(by_group):
+            moments[g * p : (g + 1) * p, g * p : (g + 1) * p] = of_group[:p, :p]
+        moments[: spread.start, spread] = by_group[:, :p, p:].reshape(spread.start, -1)
+        moments[spread, : spread.start] = moments[: spread.start, spread].T
+        moments[spread, spread] = by_group[:, p:, p:].sum(axis=0) + of_spread
+        return moments
 
     @cached_property
     def _on_common(self) -> tuple[Floats, Floats]:
@@ -148,7 +154,7 @@ class StudentDerivatives:
 
     def _on_shift_information(self, units: slice) -> tuple[Floats, Floats]:
         """Each unit's information between (θ, Σ) and a shift of its misfit, and in that shift itself."""
-        p = len(self._columns)
+        p = self._p
         minus_half_dq, scores, weight_slope = self._within_groups(units)
         misfits = self._densities.misfits[..., units]
         columns = self._columns[..., units]
@@ -157,12 +163,11 @@ class StudentDerivatives:
 
         factors = weight_slope[:, None] * minus_half_dq + weights[:, None] * scores
         with_others = self._scores[:, None, units] * on_shift
-        *with_centres, with_spread = np.split(with_others, len(misfits) + 1)
-        for g, with_centre in enumerate(with_centres):
-            with_centre -= factors[g, :p, None] * misfits[g]
-            with_centre += weights[g] * columns
+        for g in range(len(misfits)):
+            with_others[g * p : (g + 1) * p] += weights[g] * columns[:p] - factors[g, :p, None] * misfits[g]
+        with_spread = with_others[len(misfits) * p :]
         with_spread -= np.einsum("gdi,gai->dai", factors[:, p:], misfits)
-        with_spread += self._on_centres[..., units].sum(axis=0)[:, None] * columns
+        with_spread += self._weighted_scores[..., units].sum(axis=0)[:, None] * columns
 
         scaled = (weight_slope + weights * self._weights[:, units])[:, None] * misfits
         with_itself = on_shift[:, None] * on_shift - np.einsum("gai,gci->aci", scaled, misfits)

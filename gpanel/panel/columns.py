@@ -15,14 +15,15 @@ class Columns:
         The number of series in x, which is p, and in w.
     intercept
         The position of the constant, if there is one: the first of x or the first of w.
-    endogenous
-        The positions of the regressors that have instruments.
+    endogenous, lagged_outcomes
+        The positions of the regressors that have instruments, and of those that hold a lag of y.
     """
 
     n_slopes: int
     n_common: int
     intercept: int | None = None
     endogenous: tuple[int, ...] = ()
+    lagged_outcomes: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return self.y + 1

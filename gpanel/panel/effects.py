@@ -280,3 +280,19 @@ def is_nested(inner: Ints, outer: Ints) -> bool:
     outer_of = np.zeros(int(inner.max()) + 1, dtype=outer.dtype)
     outer_of[inner] = outer
     return bool((outer_of[inner] == outer).all())
+
+
+def not_singletons(keep: Bools, dimensions: Sequence[tuple[Ints, int]]) -> Bools:
+    """Drop each row that an effect of its own fits exactly, and then those that this leaves alone (Correia 2015).
+
+    Each of the ``dimensions`` has the rows' codes, and the number of effects for each code.
+    """
+    rows = np.flatnonzero(keep)
+    while True:
+        alone = np.zeros(len(rows), dtype=bool)
+        for codes, n_effects in dimensions:
+            if n_effects:
+                alone |= np.bincount(codes[rows])[codes[rows]] <= n_effects
+        if not alone.any():
+            return np.bincount(rows, minlength=len(keep)) > 0
+        rows = rows[~alone]

@@ -55,6 +55,13 @@ class Panel(Layout):
         """``values`` after :meth:`residualise`. Ask a block for it, not a large panel."""
         return self.residualise(self.values)
 
+    @cached_property
+    def outcome_varies(self) -> Bools:
+        """Whether each unit's outcome ever changes within an entity."""
+        changes = np.concatenate([[False], self.y[1:] != self.y[:-1]])
+        changes[self.entities.starts] = False
+        return np.asarray(np.logical_or.reduceat(changes, self.units.starts))
+
     def residualise(self, series: Floats) -> Floats:
         """Concentrate out each entity's own effects, and apply the weights."""
         return self.effects.residualise(self, series)
@@ -131,6 +138,27 @@ class Panel(Layout):
             self,
             values=np.vstack([self.values[own], self.instruments, self.values[shared]]),
             columns=Columns(n_slopes, len(shared) - 1, intercept),
+            rounding=None,
+            instruments=None,
+        )
+
+    def with_instruments_as_slopes(self) -> Panel:
+        """The regression of y on all the regressors and, as its last group-specific ones, any instruments."""
+        if self.instruments is None:
+            return self
+        columns = self.columns
+        count = len(self.instruments)
+
+        def moved(place: int) -> int:
+            return place + count * (place >= columns.n_slopes)
+
+        intercept = None if columns.intercept is None else moved(columns.intercept)
+        return replace(
+            self,
+            values=np.vstack([self.x, self.instruments, self.values[columns.shared]]),
+            columns=Columns(
+                columns.n_slopes + count, columns.n_common, intercept, (), tuple(map(moved, columns.lagged_outcomes))
+            ),
             rounding=None,
             instruments=None,
         )

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
 from gpanel._typing import Floats
 from gpanel.fitting.state import FittedState
+from gpanel.units.exact_rows import informative_rows
 from gpanel.units.slopes import UnitSlopes
 
 
@@ -33,7 +35,10 @@ def own_slope_tables(state: FittedState) -> UnitTables:
     """From the regression of each unit's y, less the fit's common part and time effects, on its own regressors."""
     fit = state.fit
     fit.options.regression.require("A unit's own regression")
-    own = UnitSlopes(state.panel, fit.labels, fit.uncorrected, serial=fit.metadata.calendar.doubt is None)
+    own = UnitSlopes(
+        informative_rows(state.panel).panel, fit.labels, fit.uncorrected, serial=fit.metadata.calendar.doubt is None
+    )
     kept = fit.kept[fit.metadata.columns.x]
-    params = pd.DataFrame(own.slopes[:, kept], index=fit.units.copy(), columns=fit.slope_terms)
-    return UnitTables(params, lambda: (own.errors[0][:, kept], own.errors[1]))
+    unknown = np.zeros(len(fit.units)) if fit.informative is None else np.where(fit.informative, 0.0, np.nan)
+    params = pd.DataFrame(own.slopes[:, kept] + unknown[:, None], index=fit.units.copy(), columns=fit.slope_terms)
+    return UnitTables(params, lambda: (own.errors[0][:, kept] + unknown[:, None], own.errors[1]))

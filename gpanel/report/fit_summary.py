@@ -245,7 +245,7 @@ def _noise_notes(state: FittedState) -> list[str]:
     if np.isnan(pvalue):
         return [
             "A search finds groups even in noise, so the differences between these do not show that groups exist. "
-            "homogeneity_test() cannot check that for this model and sample."
+            "This summary cannot check that for this model and sample."
         ]
     remedy = "" if state.fit.mixture is not None and state.selection is not None else f" {_ONE_GROUP}"
     return [

@@ -1,39 +1,81 @@
-"""What a summary says of a mixture's spread, and of whitening."""
+"""What a summary says of a mixture's spread, peaks and outliers, and of whitening."""
 
 from __future__ import annotations
 
+import itertools
+
+import numpy as np
+
+from gpanel.exceptions import listing
 from gpanel.fitting.base import BaseFit
+from gpanel.fitting.checks import outlier_note
 from gpanel.fitting.grouped_fit import GroupedFit
-from gpanel.intake.lagged_outcome import lag_calls
+from gpanel.mixture.fit import MixtureFit
 from gpanel.report.render import number
+from gpanel.tuning import LEAST_PEAK
 
 
 def mixture_notes(fit: BaseFit) -> list[str]:
-    notes = []
-    if (mixture := fit.mixture) is not None:
-        spread = ", ".join(
-            f"{term} {number(value)}" for term, value in zip(fit.slope_terms, mixture.spread, strict=True)
+    if (mixture := fit.mixture) is None:
+        return []
+    notes = [_spread_note(fit, mixture), _peaks_note(fit, mixture), outlier_note(fit), _lone_units_note(fit)]
+    return list(filter(None, notes))
+
+
+def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:
+    terms = fit.slope_terms
+    if not mixture.spread.any():
+        where = "in all units" if fit.n_groups == 1 else "within each group"
+        return f"The BIC finds no spread: slopes are taken to be equal {where}."
+    spread = ", ".join(f"{term} {number(value)}" for term, value in zip(terms, mixture.spread, strict=True))
+    note = f"Slopes also vary within groups, with these standard deviations (the spread): {spread}."
+    if fit.n_groups == 1:
+        note = (
+            "Slopes vary between units without forming groups. The coefficients are their means, and their "
+            f"standard deviations (the spread) are: {spread}."
         )
-        if not mixture.spread.any():
-            where = "in all units" if fit.n_groups == 1 else "within each group"
-            notes.append(f"The BIC finds no spread: slopes are taken to be equal {where}.")
-        elif fit.n_groups == 1:
-            notes.append(
-                "Slopes vary between units without forming groups. The coefficients are their means, and their "
-                f"standard deviations (the spread) are: {spread}."
-            )
-        else:
-            notes.append(f"Slopes also vary within groups, with these standard deviations (the spread): {spread}.")
-    return notes
+    correlations = [
+        f"{terms[a]} and {terms[b]} {value:.2f}"
+        for a, b in itertools.combinations(range(len(terms)), 2)
+        if (value := mixture.spread_correlation[a, b])
+    ]
+    return f"{note} Their correlations are: {'; '.join(correlations)}." if correlations else note
+
+
+def _peaks_note(fit: BaseFit, mixture: MixtureFit) -> str:
+    if mixture.n_peaks in (None, fit.n_groups):
+        return ""
+    if mixture.n_peaks == 1:
+        return (
+            f"Caution: the fitted density of the slopes has one peak, so these {fit.n_groups} groups may only describe "
+            "one skewed or overlapping distribution."
+        )
+    return (
+        f"The fitted density of the slopes has {mixture.n_peaks} peaks for {fit.n_groups} groups. Some groups overlap, "
+        f"or hold under {LEAST_PEAK:.0%} of the units."
+    )
+
+
+def _lone_units_note(fit: BaseFit) -> str:
+    is_alone = np.bincount(fit.labels)[fit.labels] == 1
+    if fit.n_groups == 1 or not is_alone.any():
+        return ""
+    return f"Alone in a group, and so more likely an outlier than a type: {listing(fit.units[is_alone])}."
 
 
 def whitening_notes(fit: GroupedFit) -> list[str]:
-    notes = []
-    if fit.options.weighting_type.whitens:
-        notes.append("The data was whitened, so the SSR and R-squared are those of the whitened data.")
-        if any(call in name for call in lag_calls(fit.metadata.outcome) for name in fit.metadata.regressors):
-            notes[-1] += (
-                " Whitening assumes strictly exogenous regressors, which a lagged outcome is not: its coefficient "
-                "keeps the bias of order 1/T, and can trade off against the AR(1) coefficient."
-            )
+    if not fit.options.weighting_type.whitens:
+        return []
+    lags = listing(fit.metadata.regressors[place] for place in fit.metadata.lagged_outcomes)
+    if lags and not fit.rho:
+        return [
+            f"The data was weighted but not whitened, since the lagged outcome ({lags}) and serial correlation can "
+            "stand in for each other. Coefficients keep their bias of order 1/T, and need uncorrelated errors."
+        ]
+    notes = ["The data was whitened, so the SSR and R-squared are those of the whitened data."]
+    if lags:
+        notes.append(
+            f"Caution: the errors are serially correlated in spite of the lagged outcome ({lags}). Its coefficient "
+            "and rho can stand in for each other, so a further lag may describe the data better."
+        )
     return notes

@@ -42,10 +42,11 @@ def _from_2(document: Document) -> None:
     document["prediction"] = None
     calls = (f"lag({model['outcome']})", f"lag({model['outcome']},")
     names = [name for name, _, _ in model["columns"]]
-    fit["lagged_outcomes"] = [place for place, name in enumerate(names) if any(call in name for call in calls)]
+    model["lagged_outcomes"] = [place for place, name in enumerate(names) if any(call in name for call in calls)]
     if (mixture := fit["mixture"]) is not None:
         mixture["spread_variance"] = np.diag(mixture["spread_variance"])
         mixture |= {"spread_correlation": np.eye(len(mixture["spread"])), "n_peaks": None}
+        mixture["outliers"] = np.zeros(len(fit["labels"]), dtype=bool)
 
 
 _STEPS: dict[int, Callable[[Document], None]] = {1: _from_1, 2: _from_2}

@@ -29,6 +29,7 @@ from gpanel.linear.sums_of_squares import FitStatistics
 from gpanel.panel import Effects, Panel, Segments
 from gpanel.panel.effects import AbsorbedEffects, GroupTimeEffects, TimeEffects, TimePart
 from gpanel.panel.entity_parts import EntityEffects, EntityPart, EntitySeries
+from gpanel.panel.lagged_outcome import with_lags_in_values
 from gpanel.storage.labels import read_column, read_index, write_column, write_index
 from gpanel.storage.schema import Entry, pick, read_groups, read_inference, write_groups
 from gpanel.storage.validation import validate
@@ -92,7 +93,12 @@ def read_panel_fit(document: Entry) -> FittedState:
         **_read_prediction(document["prediction"]),
     )
     validate(state)
-    return state
+    if state.data is None:
+        return state
+    # Format 2 did not record the lagged outcomes, and its migration knows only those with a telling name.
+    panel = with_lags_in_values(state.sample.panel)
+    fit = replace(state.fit, metadata=replace(metadata, lagged_outcomes=panel.columns.lagged_outcomes))
+    return replace(state, fit=fit, data=ModelData(replace(state.sample, panel=panel)))
 
 
 def _write_grouped_fit(fit: GroupedFit) -> Entry:
@@ -105,7 +111,6 @@ def _write_grouped_fit(fit: GroupedFit) -> Entry:
             "reassigned": fit.reassigned,
         },
         **write_groups(fit),
-        "lagged_outcomes": fit.lagged_outcomes,
         "coefficients": _write_coefficients(fit.coefficients),
         "uncorrected": _write_coefficients(fit.uncorrected),
     }
@@ -126,7 +131,6 @@ def _read_grouped_fit(entry: Entry, metadata: ModelMetadata) -> GroupedFit:
         uncorrected=_read_coefficients(entry["uncorrected"]),
         options=options,
         **read_groups(entry),
-        lagged_outcomes=tuple(entry["lagged_outcomes"]),
         reassigned=plan["reassigned"],
         **pick(entry, _FIT),
         **{name: entry[name] and kind(**pick(entry[name], keys)) for name, (kind, keys) in _PARTS.items()},
@@ -150,6 +154,7 @@ def _write_metadata(metadata: ModelMetadata) -> Entry:
         "time_effects": _write_time_part(metadata.effects.time),
         "absorbed": [write_index(term) for term in metadata.absorbed],
         "endogenous": metadata.endogenous,
+        "lagged_outcomes": metadata.lagged_outcomes,
         "instruments": metadata.instruments,
         "calendar": {"labels": write_index(metadata.calendar.labels), "doubt": metadata.calendar.doubt},
         "columns": [[column.name, column.parts, column.term] for column in recipe.columns],
@@ -180,6 +185,7 @@ def _read_metadata(entry: Entry) -> ModelMetadata:
         recipe=Recipe(columns, levels, entry["states"], scope),
         effects=Effects(_read_entity_part(entry["entity_effects"]), _read_time_part(entry["time_effects"])),
         absorbed=tuple(map(read_index, entry["absorbed"])),
+        lagged_outcomes=tuple(entry["lagged_outcomes"]),
         endogenous=tuple(entry["endogenous"]),
         instruments=tuple(entry["instruments"]),
         calendar=Calendar(read_index(entry["calendar"]["labels"]), entry["calendar"]["doubt"]),

@@ -28,6 +28,7 @@ _INFERENCE = ("cov_type", "detail", "use_t", "group_clusters")
 _MIXTURE = (
     "probabilities",
     "shares",
+    "outliers",
     "spread",
     "spread_correlation",
     "n_peaks",

@@ -68,6 +68,7 @@ def check_groups(state: BaseState) -> None:
     if (mixture := fit.mixture) is not None:
         p = len(fit.slope_terms)
         check_array("probabilities", mixture.probabilities, "f", n_units, fit.n_groups)
+        check_array("outliers", mixture.outliers, "b", n_units)
         check_array("shares", mixture.shares, "f", fit.n_groups)
         check_array("spread", mixture.spread, "f", p)
         check_array("spread_variance", mixture.spread_variance, "f", p, p)
@@ -103,7 +104,7 @@ def _check_fit(fit: GroupedFit) -> None:
     metadata = fit.metadata
     n_units = len(metadata.units)
     _require(fit.options.estimator is not None, "the method")
-    _require(all(place in range(len(fit.kept)) for place in fit.lagged_outcomes), "lagged_outcomes")
+    _require(all(place in range(len(fit.kept)) for place in metadata.lagged_outcomes), "lagged_outcomes")
     check_array("kept", fit.kept, "b", len(metadata.regressors))
     check_array("unit_weights", fit.unit_weights, "f", n_units, optional=True)
     check_array("penalty_path", fit.penalty_path, "f", 2, None, optional=True)

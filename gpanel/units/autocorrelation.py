@@ -22,7 +22,8 @@ from gpanel.linalg import TINY, inverse_cholesky
 from gpanel.linear.basis import NEGLIGIBLE
 from gpanel.panel import Panel, Segments
 from gpanel.panel.kernels import andrews_bandwidth
-from gpanel.tuning import MAX_AUTOCORRELATION, RHO_BOUNDS
+from gpanel.panel.lagged_outcome import lag_multiples
+from gpanel.tuning import MAX_AUTOCORRELATION, RHO_BOUNDS, SERIAL_DESPITE_LAG
 from gpanel.units.common_part import CommonPart
 from gpanel.units.regression import OwnRegression
 
@@ -70,16 +71,38 @@ def pooled_autocorrelation(regressions: Iterable[OwnRegression]) -> float:
 
 
 def reml_autocorrelation(common: CommonPart) -> float:
-    """0 where the units' own regressions leave nothing to estimate it from."""
-    likelihood = _RestrictedLikelihood(common)
-    if not likelihood.informative:
+    """0 where the units' own regressions leave nothing to estimate it from.
+
+    With a lagged outcome it is usually 0 as well; see :func:`_most_with_lag`.
+    """
+    is_dynamic = bool(common.products.panel.columns.lagged_outcomes)
+    lowest, highest = (0.0, _most_with_lag(common)) if is_dynamic else RHO_BOUNDS
+    if lowest == highest or not (likelihood := _RestrictedLikelihood(common)).informative:
         return 0.0
-    bounds = np.arctanh(RHO_BOUNDS)
+    bounds = np.arctanh([lowest, highest])
     best = optimize.minimize_scalar(
         lambda z: likelihood.deviance(np.tanh(z)), bounds=bounds, method="bounded", options={"xatol": _TOLERANCE}
     )
     at_bound = np.abs(bounds - best.x) < 10 * _TOLERANCE
-    return RHO_BOUNDS[int(at_bound.argmax())] if at_bound.any() else float(np.tanh(best.x))
+    return (lowest, highest)[int(at_bound.argmax())] if at_bound.any() else float(np.tanh(best.x))
+
+
+def _most_with_lag(common: CommonPart) -> float:
+    """The largest ρ for a model with a lagged outcome; 0 unless its residuals are clearly autocorrelated.
+
+    ρ and the lag's coefficient β can swap and fit about as well. Least squares gives b, and residuals with the
+    autocorrelation r. If nothing else moves the outcome, then in large samples β + ρ = b + r and β·ρ = r/b. Holding ρ
+    to the smaller solution leaves the larger to the lag.
+    """
+    panel = common.representatives(_ENOUGH_ROWS, _LEAST_UNITS)
+    r = pooled_autocorrelation(common.own_regressions(panel))
+    if r < SERIAL_DESPITE_LAG + 2 / np.sqrt(panel.n_rows):
+        return 0.0
+    one_group = common.coefficients(np.zeros((1, common.products.n_slopes)), common.value).vector
+    on_lags = np.nan_to_num(one_group[list(panel.columns.lagged_outcomes)])
+    b = np.clip((on_lags * lag_multiples(panel)).sum(), r, 1.0)
+    middle = (b + r) / 2
+    return float(middle - np.sqrt(max(middle**2 - r / b, 0.0)))
 
 
 class _RestrictedLikelihood:

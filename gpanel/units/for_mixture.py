@@ -18,9 +18,11 @@ from gpanel.panel import Panel
 from gpanel.panel.panel import Block
 from gpanel.units.autocorrelation import Persistence
 from gpanel.units.common_part import CommonPart
-from gpanel.units.leverage import noise_share
+from gpanel.units.exact_rows import informative_rows
+from gpanel.units.leverage import absorbed_directions, noise_share
 from gpanel.units.regression import OwnRegression
 from gpanel.units.summaries import NoiseModel, UnitSummaries, summarise
+from gpanel.units.weighting import has_lumpy_outcome
 
 _WEAK = 0.5  # the units' own regressions keep less than this share of the information on a weak direction of γ
 
@@ -37,6 +39,8 @@ class PanelEstimates:
         The error in ``common.value``, with what each unit does to it through the estimated weights.
     n_weak
         How many of the first directions of γ the units' own regressions say little about.
+    left_effects_open
+        Whether some effects fit rows or slopes exactly, and so had no part in this.
     """
 
     estimates: UnitEstimates
@@ -45,6 +49,7 @@ class PanelEstimates:
     noise: NoiseModel
     first_step: FirstStep
     n_weak: int
+    left_effects_open: bool
 
     @cached_property
     def for_search(self) -> UnitEstimates:
@@ -52,16 +57,21 @@ class PanelEstimates:
         return self.estimates.with_common(self.n_weak)
 
 
-def panel_estimates(products: Products, unit_weights: Floats | None, serial: bool = True) -> PanelEstimates:
+def panel_estimates(
+    products: Products, unit_weights: Floats | None, serial: bool = True, unbiased: bool = False
+) -> PanelEstimates:
     """``unit_weights`` are the estimated weights 1/σ̂_i² that ``products`` carry; None if they count as known."""
-    panel = products.panel
+    panel = informative_rows(products.panel).panel
+    left_effects_open = panel is not products.panel
+    if left_effects_open:
+        products = Products.build(panel)
     if panel.absorbed is not None:
         check_dense((panel.n_units, products.n_slopes, panel.n_absorbed), "the mixture")
         remedy = "Use weighting='gls', and membership_cs() after it."
         check_limit(panel.n_absorbed, MAX_MIXTURE_LEVELS, "For the mixture, the number of absorbed levels", remedy)
     common = CommonPart.estimate(products)
     basis = products.basis
-    noise = NoiseModel.automatic(panel, Persistence.given(common) if serial else Persistence())
+    noise = NoiseModel.automatic(panel, Persistence.given(common) if serial else Persistence(), unbiased)
     scores = np.empty((panel.n_units, len(common.value)))
     coupling = np.empty((panel.n_units, products.n_slopes, len(common.value)))  # Q'Z
     residual_df = np.empty(panel.n_units)
@@ -78,9 +88,14 @@ def panel_estimates(products: Products, unit_weights: Floats | None, serial: boo
 
     units = summarise(panel, basis, regress, noise)
     if panel.absorbed is not None:
-        units = units.with_precision(noise_share(coupling[..., products.columns.n_common :], units.rank))
+        on_effects = coupling[..., products.columns.n_common :]
+        if (absorbed := absorbed_directions(on_effects)).any():
+            coupling -= absorbed @ (absorbed.transpose(0, 2, 1) @ coupling)
+            units = units.without(absorbed)
+            left_effects_open = True
+        units = units.with_precision(noise_share(on_effects, units.rank))
 
-    if unit_weights is not None:
+    if unit_weights is not None and not has_lumpy_outcome(panel):
         scores *= _through_weights(unit_weights, residual_df)[:, None]
 
     # Z is orthonormal, so the own regressions' information on γ is I − Z'QQ'Z.
@@ -94,7 +109,7 @@ def panel_estimates(products: Products, unit_weights: Floats | None, serial: boo
     z_scores = units.misfits[:, 0]
     estimates = UnitEstimates(units.precision_roots, z_scores, units.df, units.rank * 1.0, on_common, information)
     first_step = FirstStep(axes, scores, dispersion)
-    return PanelEstimates(estimates, units, common, noise, first_step, int((taken > _WEAK).sum()))
+    return PanelEstimates(estimates, units, common, noise, first_step, int((taken > _WEAK).sum()), left_effects_open)
 
 
 def _through_weights(weights: Floats, df: Floats) -> Floats:

@@ -16,6 +16,7 @@ from gpanel.panel import Panel
 from gpanel.panel.absorbed import AbsorbedSolver, effect_sums
 from gpanel.units.regression import OwnRegression
 
+_ALL = 1 - 1e-8  # a share that is 1 but for rounding
 _LEAST_SHARE = 0.01  # of its noise that a unit's residuals are taken to keep
 
 
@@ -53,3 +54,9 @@ def noise_share(on_effects: Floats, rank: Ints) -> Floats:
     ``on_effects`` is Q'Z for an orthonormal basis Z of the effects, as (units, p, effects).
     """
     return np.asarray(np.maximum(1 - (on_effects**2).sum(axis=(1, 2)) / np.maximum(rank, 1), _LEAST_SHARE))
+
+
+def absorbed_directions(on_effects: Floats) -> Floats:
+    """The eigenvectors of H with the eigenvalue 1, as columns, and 0 for the others. The effects fit those exactly."""
+    shares, directions = np.linalg.eigh(on_effects @ on_effects.transpose(0, 2, 1))
+    return np.asarray(directions * (shares > _ALL)[:, None])

@@ -27,7 +27,9 @@ class Moderated(NamedTuple):
     pooling_error: float  # the same error in all units
 
 
-def moderate(excess: Floats, sampling: Floats, measured: Bools, n_entities: Floats) -> Moderated:
+def moderate(
+    excess: Floats, sampling: Floats, measured: Bools, n_entities: Floats, keeps_own: bool = True
+) -> Moderated:
     """Keep what the units' excesses share, and shrink each one's departure from it.
 
     Parameters
@@ -40,6 +42,8 @@ def moderate(excess: Floats, sampling: Floats, measured: Bools, n_entities: Floa
         Whether a unit has an excess for that regressor.
     n_entities : (units,)
         Shocks that entities share raise the excess in proportion to their number.
+    keeps_own : bool
+        If False, only what the units share is kept.
     """
     if not measured.any():
         return Moderated(np.zeros_like(excess), np.zeros(len(excess)), 0.0)
@@ -48,7 +52,7 @@ def moderate(excess: Floats, sampling: Floats, measured: Bools, n_entities: Floa
     shared = _shared_excess(excess, information, n_entities)
     ratio = np.maximum(1 + np.einsum("iaa->ia", shared), LEAST_SHARED_RATIO)
     departures = np.einsum("iaa->ia", excess - shared) / ratio
-    between_units = max(float(np.mean((departures**2 / 2 - sampling)[measured])), 0.0)
+    between_units = max(float(np.mean((departures**2 / 2 - sampling)[measured])), 0.0) * keeps_own
 
     unit_sampling = np.where(measured, sampling, 0.0).sum(axis=1) / np.maximum(measured.sum(axis=1), 1)
     own_share = between_units / (between_units + np.maximum(unit_sampling, _LEAST_SAMPLING)) * measured.any(axis=1)

@@ -46,7 +46,8 @@ class OwnRegression:
     residual, squares, df
         e, and each unit's e'e and degrees of freedom.
     noisy
-        Whether a unit has residual variation to measure its noise by.
+        Whether a unit has residual variation to measure its noise by. A constant outcome has none, though the
+        common part may leave it residuals.
     """
 
     def __init__(self, panel: Panel, regressors: Floats, gap: Floats, size: Floats, aligned: bool = True) -> None:
@@ -66,7 +67,7 @@ class OwnRegression:
         self.residual = project_out(panel, gap[None], self.orthonormal)[0]
         self.squares = units.dot(self.residual, self.residual)
         self.df = units.lengths - self.rank - panel.effects.per_unit(panel)
-        self.noisy = (self.df > 0) & (self.squares > NEGLIGIBLE * size * units.lengths)
+        self.noisy = (self.df > 0) & (self.squares > NEGLIGIBLE * size * units.lengths) & panel.outcome_varies
 
     def autocorrelations(self) -> tuple[Floats, Floats]:
         """Each unit's first-order autocorrelation of errors, and the pairs of rows behind it; 0 if it has no noise.

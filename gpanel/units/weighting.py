@@ -11,9 +11,10 @@ from gpanel.exceptions import DataError
 from gpanel.linear.basis import NEGLIGIBLE
 from gpanel.linear.products import Products
 from gpanel.panel import Panel
-from gpanel.tuning import VARIANCE_FLOOR
+from gpanel.tuning import MANY_CONSTANT_UNITS, VARIANCE_FLOOR
 from gpanel.units.autocorrelation import reml_autocorrelation
 from gpanel.units.common_part import CommonPart
+from gpanel.units.exact_rows import informative_rows
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,38 @@ class Weighted:
 
 
 def apply_weighting(panel: Panel, whiten: bool) -> Weighted:
-    """Both ρ and the weights come from the fit in which every unit has its own slopes, so no grouping enters."""
-    common = CommonPart.estimate(Products.build(panel))
-    if whiten and (rho := reml_autocorrelation(common)):
+    """Both ρ and the weights come from the fit in which every unit has its own slopes, so no grouping enters.
+
+    That fit includes any instruments. OLS residuals are smaller where instruments and errors happen to agree, so
+    weights from those would bias 2SLS.
+    """
+    measured = informative_rows(panel).panel.with_instruments_as_slopes()
+    common = CommonPart.estimate(Products.build(measured))
+    if rho := reml_autocorrelation(common) if whiten else 0.0:
         del common  # its products are as large as the panel
-        common = CommonPart.estimate(Products.build(replace(panel, rho=rho)))
-    squares, df = np.hstack([(own.squares, own.df) for own in common.own_regressions()])
-    variance = noise_variances(squares, df, df > 0, float(common.size))
-    panel = common.products.panel.reweighted(1 / variance)
+        common = CommonPart.estimate(Products.build(replace(measured, rho=rho)))
+    squares, df, noisy = np.hstack([(own.squares, own.df, own.noisy) for own in common.own_regressions()])
+    is_lumpy = has_lumpy_outcome(measured)
+    has_noise = (noisy > 0) & (is_lumpy or 2 * noisy.sum() >= (df > 0).sum())  # a few cannot stand for the exact rest
+    variance = noise_variances(squares, df, has_noise, float(common.size), is_lumpy)
+    # The whitened panel has already worked out much that the weighted one needs.
+    whitened = common.products.panel if measured is panel else replace(panel, rho=rho)
     del common
-    return Weighted(Products.build(panel), 1 / variance)
+    return Weighted(Products.build(whitened.reweighted(1 / variance)), 1 / variance)
+
+
+def has_lumpy_outcome(panel: Panel) -> bool:
+    """Whether the outcome is binary or mostly constant.
+
+    A unit's residual variance then says how often its outcome moved, which is also what its slopes say. Weighing by
+    it would favour the units in which nothing happened.
+    """
+    is_long = panel.units.lengths > panel.members.lengths + 1
+    if is_long.any() and np.mean(~panel.outcome_varies[is_long]) >= MANY_CONSTANT_UNITS:
+        return True
+    middle = len(panel.y) // 2
+    repeats = (panel.y[1:] == panel.y[:-1]).any()
+    return bool(repeats and np.mean(panel.y == np.partition(panel.y, middle)[middle]) >= 0.5)
 
 
 def weighted_panel(panel: Panel, unit_weights: Floats | None, rho: float) -> Panel:
@@ -60,12 +83,14 @@ def weighted_panel(panel: Panel, unit_weights: Floats | None, rho: float) -> Pan
     return panel if unit_weights is None else replace(panel.reweighted(unit_weights), rho=rho)
 
 
-def noise_variances(squares: Floats, df: Floats, measured: Bools, size: float) -> Floats:
-    """σ̂_i², floored at a share of the median. A unit whose noise is not ``measured`` gets the median."""
+def noise_variances(squares: Floats, df: Floats, measured: Bools, size: float, pooled: bool) -> Floats:
+    """σ̂_i², floored at a share of the median, or ``pooled``. A unit whose noise is not ``measured`` gets the median."""
     typical = float(np.median(squares[measured] / df[measured])) if measured.any() else 0.0
     if not typical > NEGLIGIBLE * size:
         raise DataError(
             "This needs each unit's noise level, but most units' own regressions fit exactly. Units need more "
-            "rows than group-specific regressors and entity effects."
+            "rows than group-specific regressors, instruments and entity effects."
         )
+    if pooled:
+        return np.full(len(df), squares[df > 0].sum() / df[df > 0].sum())
     return np.maximum(np.where(measured, squares / np.where(measured, df, 1), typical), VARIANCE_FLOOR * typical)

@@ -96,7 +96,7 @@ def test_selection_on_very_many_units_is_that_of_full_searches(method):
 def test_the_mixtures_set_is_the_same_from_its_own_summaries_and_from_the_rows():
     res = model(make_panel(2, n_units=30, n_periods=20, drop=0.1), TWO_WAY, common="w").fit(method="mixture")
     state = res._state
-    forgotten = replace(state, fit=replace(state.fit, mixture=replace(state.fit.mixture, measured=None)))
+    forgotten = replace(state, fit=replace(state.fit, measured=None))
     assert_allclose(res.model._results(forgotten).membership_cs().statistics, res.membership_cs().statistics, rtol=1e-8)
 
 

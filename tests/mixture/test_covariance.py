@@ -1,6 +1,7 @@
 """The mixture's covariance and its set, against dense formulas as docs/method.md states them."""
 
 from itertools import permutations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from gpanel import GroupedEstimates
 from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.fit import Maxima
 from gpanel.mixture.search import Search
-from gpanel.tuning import PRIOR_UNITS, REFITS
+from gpanel.tuning import PRIOR_UNITS
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
 
@@ -26,7 +27,7 @@ def larger(first, second):
 
 def dense_forms(data, at, first_scores):
     """The inverse information and the sandwich, for θ and γ."""
-    free = np.flatnonzero(np.r_[np.ones(4), at.spread, np.ones(len(at.common)), 0, 1])
+    free = np.flatnonzero(np.r_[np.ones(4), at.spread.values, np.ones(len(at.common)), 0, 1])
 
     def point(values):
         vector = at.vector
@@ -57,14 +58,33 @@ def test_the_covariance_against_numerical_derivatives(spread):
     inverse, sandwich = dense_forms(data, final.at, first_step.scores)
     on_centres, on_common = np.hsplit(np.eye(6), [4])
 
-    local = Uncertainty(final, first_step, np.zeros((2, 2, 2))).of(on_centres, on_common)
-    assert_allclose(local, larger(inverse, sandwich), rtol=1e-3, atol=1e-7)
+    def covariance(beyond):
+        rivals = SimpleNamespace(beyond=lambda local: beyond)
+        return Uncertainty(final, first_step, rivals).of(on_centres, on_common)
 
-    refits = np.array([np.diag([4.0, 0.0]), np.zeros((2, 2))])
-    of_first = larger(inverse[:4, :4], sandwich[:4, :4])[:2, :2]
-    beyond = larger(of_first, refits[0] / (1 + np.sqrt(2 / REFITS)) ** 2) - of_first
-    found = Uncertainty(final, first_step, refits).of(on_centres, on_common)
-    assert_allclose(found - local, linalg.block_diag(beyond, np.zeros((4, 4))), rtol=1e-3, atol=1e-6)
+    local = covariance(np.zeros((2, 2, 2)))
+    assert_allclose(local, larger(inverse, sandwich), rtol=1e-3, atol=1e-7)
+    added = covariance(np.array([np.diag([4.0, 0.0]), np.zeros((2, 2))])) - local
+    assert_allclose(added, np.diag([4.0, 0, 0, 0, 0, 0]), atol=1e-9)
+
+
+def test_only_the_groups_in_doubt_get_more_than_their_local_errors():
+    """The first group is far from the other two, which overlap."""
+    own = np.repeat([-20.0, 0.0, 1.5], 20) + np.random.default_rng(0).normal(size=60)
+    res = GroupedEstimates(own, np.ones(60), n_groups=3).fit()
+    assert res.bse.iloc[0] == pytest.approx(max(1, own[:20].std()) / np.sqrt(20), rel=0.1)
+    assert (res.bse.iloc[1:] > 1.5 / np.sqrt(20)).all()
+
+
+def test_the_upper_spread_ends_the_profile_likelihoods_interval():
+    own = np.random.default_rng(0).normal(0, 1.5, 80)
+    res = GroupedEstimates(own, np.ones(80), n_groups=1).fit()
+
+    def profile(variance):
+        return stats.norm.logpdf(own, own.mean(), np.sqrt(1 + variance)).sum()
+
+    deficit = profile(own.var() - 1) - profile(res._fit.mixture.spread_variance.item())
+    assert deficit == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, rel=0.05)
 
 
 def assert_set_is_dense(res, own, variances, df):

@@ -19,13 +19,16 @@ from gpanel.mixture.newton import climb
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.search import Search
 from gpanel.mixture.shares import Shares
+from gpanel.mixture.spread import FullSpread, Spread
 from gpanel.tuning import PRIOR_UNITS
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
 
 CONSTANT = Shares(np.array([[0.1], [-0.3], [0.5]]))
 MOVING = Shares(np.array([[0.1, 0.0], [-0.3, 0.8], [0.5, -0.4]]), np.array([np.ones(30), np.linspace(-1, 2, 30)]))
-POINT = Parameters(SLOPES[:3], np.array([0.05, 0.2]), np.array([0.3, -0.2]), CONSTANT)
+POINT = Parameters(SLOPES[:3], Spread(np.array([0.05, 0.2])), np.array([0.3, -0.2]), CONSTANT)
+CORRELATED = FullSpread.of(np.array([[0.1, -0.08], [-0.08, 0.2]]))
+FORMS = [(CONSTANT, POINT.spread), (MOVING, POINT.spread), (CONSTANT, CORRELATED)]
 
 
 def scipy_objective(data, at):
@@ -34,25 +37,25 @@ def scipy_objective(data, at):
     return unit_log_likelihoods(data, at).sum() + prior - data.common_information @ at.common**2 / 2
 
 
-@pytest.mark.parametrize("shares", [CONSTANT, MOVING])
-def test_the_likelihood_is_scipys(shares):
+@pytest.mark.parametrize(("shares", "spread"), FORMS)
+def test_the_likelihood_is_scipys(shares, spread):
     data = small_problem(0, n_common=2)
-    at = replace(POINT, shares=shares)
+    at = replace(POINT, shares=shares, spread=spread)
     assert Likelihood(data, at).objective == pytest.approx(scipy_objective(data, at), rel=1e-10)
 
 
 def test_a_singular_unit_counts_for_what_it_knows():
     known = UnitEstimates.independent(np.array([[[3.0, 0], [0, 0]]]), np.array([[1.2, 0]]), 7.0)
     at = replace(POINT, common=np.zeros(0))
-    densities = stats.t.pdf(1.2, 7, 3 * at.centres[:, 0], np.sqrt(1 + 9 * at.spread[0]))
+    densities = stats.t.pdf(1.2, 7, 3 * at.centres[:, 0], np.sqrt(1 + 9 * at.spread.values[0]))
     expected = np.log(special.softmax(CONSTANT.logits[:, 0]) @ densities)
     assert Likelihood(replace(known, rank=np.ones(1)), at).log_likelihood == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("shares", [CONSTANT, MOVING])
-def test_the_derivatives_are_numerical_ones(shares):
+@pytest.mark.parametrize(("shares", "spread"), FORMS)
+def test_the_derivatives_are_numerical_ones(shares, spread):
     data = small_problem(1, n_common=2)
-    point = replace(POINT, shares=shares)
+    point = replace(POINT, shares=shares, spread=spread)
     derivatives = Derivatives(Likelihood(data, point))
 
     def numerical(function):
@@ -114,7 +117,7 @@ class Counts:
         return UnitEstimates.independent(roots[..., None], roots * np.log(roots**2))
 
     def densities(self, at):
-        return CountDensities(self.counts, np.append(at.centres, at.spread))
+        return CountDensities(self.counts, np.append(at.centres, at.spread.values))
 
 
 class CountDensities:
@@ -122,6 +125,7 @@ class CountDensities:
         self.counts = counts
         self.point = point
         self.logs = self.logs_at(point)
+        self.floors = np.full(len(counts), -np.inf)
         self.rest = -special.gammaln(counts + 1).sum()
 
     def logs_at(self, point):
@@ -160,7 +164,7 @@ def test_another_likelihood_gets_groups_and_standard_errors():
     candidates = [Maxima(Search(data, n_groups, 16, 100, np.random.default_rng(0))) for n_groups in (1, 2, 3)]
     maxima = min(candidates, key=lambda each: each.bic)
     final = maxima.refined(data, 100).likelihood
-    _, uncertainty = maxima.conclude(final, FirstStep(np.zeros((0, 0)), np.zeros((200, 0))), np.ones(1), 0)
+    _, uncertainty = maxima.conclude(final, FirstStep(np.zeros((0, 0)), np.zeros((200, 0))), np.ones(1))
 
     order = np.argsort(final.at.centres[:, 0])
     totals = counts.reshape(2, 100).sum(axis=1)

@@ -52,7 +52,7 @@ def test_equal_noise_is_pooled_but_an_outlier_keeps_its_own():
 def test_the_sampling_variance_of_a_sandwich_is_that_of_simulation(n_slopes, n_periods, monkeypatch):
     seen = []
     moderate = summaries.moderate
-    monkeypatch.setattr(summaries, "moderate", lambda *given: seen.append(given) or moderate(*given))
+    monkeypatch.setattr(summaries, "moderate", lambda *given, **named: seen.append(given) or moderate(*given, **named))
     design = Design(n_units=3000, n_periods=n_periods, slopes=[[0.5] * n_slopes], noise="equal", entity_effects=True)
     design.model(design.simulate(0).data).homogeneity_test()
     excess, sampling, *_ = seen[0]
@@ -72,11 +72,11 @@ def test_the_squared_bias_is_added_along_the_lags_column_of_the_variance():
     units = UnitSummaries(loadings, distances @ loadings.transpose(0, 2, 1), None, None, loadings, *[None] * 3)
     squared_bias = np.array([0.0, 0.5, 1.0, 4.0])
     wider = _widened(units, 1, squared_bias)
-    for before, after, added in zip(loadings, wider.loadings, squared_bias, strict=True):
+    for before, after, added in zip(loadings, wider.precision_roots, squared_bias, strict=True):
         variance = np.linalg.inv(before.T @ before)
         expected = variance + added * np.outer(variance[1], variance[1]) / variance[1, 1]
         assert_allclose(np.linalg.inv(after.T @ after), expected)
-    assert_allclose(wider.misfits, distances @ wider.loadings.transpose(0, 2, 1))
+    assert_allclose(wider.misfits, distances @ wider.precision_roots.transpose(0, 2, 1))
 
 
 def test_the_set_mostly_survives_a_bias_that_a_units_entities_share():
@@ -85,7 +85,7 @@ def test_the_set_mostly_survives_a_bias_that_a_units_entities_share():
     assert coverage_study(design, MIXTURE, n_draws=30, seed=0).table["coverage"].item() >= 0.7
 
 
-def test_a_lag_made_elsewhere_gets_the_same_set():
+def test_a_lag_made_elsewhere_gets_the_same_set(monkeypatch):
     design = Design(n_units=30, n_periods=15, lagged_outcome=0.8, entity_effects=True, sigma=0.03)
     data = design.simulate(0).data
     data["before"] = data.groupby("unit")["y"].shift()
@@ -97,7 +97,10 @@ def test_a_lag_made_elsewhere_gets_the_same_set():
         return res.membership_cs().tail_probabilities
 
     pd.testing.assert_frame_equal(tails("before"), tails("lag(y)"))
-    assert tails("before").to_numpy().sum() > 1.01 * tails("disguised").to_numpy().sum()
+    pd.testing.assert_frame_equal(tails("disguised"), tails("lag(y)"))
+    with_room = tails("before").to_numpy().sum()
+    monkeypatch.setattr("gpanel.membership.statistics.lag_bias.LARGEST_LAG_BIAS", 0.0)
+    assert with_room > 1.01 * tails("before").to_numpy().sum()
 
 
 def test_the_lag_of_a_similar_name_is_not_the_lagged_outcome():

@@ -17,25 +17,32 @@ from gpanel._typing import Floats
 from gpanel.linear.basis import slope_basis
 from gpanel.linear.coefficients import Coefficients
 from gpanel.panel import Panel
+from gpanel.panel.lagged_outcome import lag_multiples
 from gpanel.tuning import LARGEST_LAG_BIAS
 from gpanel.units.summaries import UnitSummaries
 
 _MOST_PERSISTENT = 0.999
 
 
-def with_lag_bias(
-    units: UnitSummaries, panel: Panel, coefficients: Coefficients, lags: tuple[int, ...]
-) -> UnitSummaries:
+def with_lag_bias(units: UnitSummaries, panel: Panel, coefficients: Coefficients) -> UnitSummaries:
+    if not panel.columns.lagged_outcomes:
+        return units
     kept = np.flatnonzero(slope_basis(panel).kept[panel.columns.x]).tolist()
     rows = panel.units.lengths / panel.members.lengths
-    for column in lags:
+    for column, multiple in zip(panel.columns.lagged_outcomes, lag_multiples(panel), strict=True):
         if column in kept:
             # The errors' autocorrelation can stand in for the lag's coefficient, so the larger counts.
-            beta = np.clip(max(coefficients.slopes[:, column].max(), panel.rho), 0.0, _MOST_PERSISTENT)
+            estimate = max((coefficients.slopes[:, column] * (multiple or 1.0)).max(), panel.rho)
+            beta = _unbiased(estimate, float(rows.mean()))
             squared_bias = np.minimum((1 + 3 * beta) ** 2 / (rows * (1 - beta**2)), LARGEST_LAG_BIAS**2)
             # A unit's entities share the bias, while their noise averages out.
             units = _widened(units, kept.index(column), squared_bias * panel.members.lengths)
     return units
+
+
+def _unbiased(estimate: float, rows: float) -> float:
+    """The β whose estimate has this mean, by the formula above."""
+    return float(np.clip((rows * estimate + 1) / max(rows - 3, 1), 0.0, _MOST_PERSISTENT))
 
 
 def _widened(units: UnitSummaries, slope: int, squared_bias: Floats) -> UnitSummaries:

@@ -19,19 +19,16 @@ from gpanel.units.common_part import CommonPart
 from gpanel.units.summaries import NoiseModel, UnitSummaries, slopes_at
 
 
-@dataclass(frozen=True, eq=False)
 class WhitenedFit(FitInLevels):
-    """Least squares on whitened data. ``lagged_outcomes`` are the regressors that are lags of y."""
+    """Least squares on whitened data."""
 
     moderated = True
-
-    lagged_outcomes: tuple[int, ...]
 
     def adjusted_evidence(self, options: VarianceOptions) -> Evidence:
         if options.nearest or self.coefficients.free:
             return super().adjusted_evidence(options)
         units = self._summaries(NoiseModel(options.lags, options.persistence, self.by_unit))
-        units = with_lag_bias(units, self.panel, self.coefficients, self.lagged_outcomes)
+        units = with_lag_bias(units, self.panel, self.coefficients)
         if self.mixture is not None:
             return distance_evidence(units, *self.mixture.allowance(units.scale))
         slope_mse = slope_error(units.precision_roots, units.misfits, self.labels)

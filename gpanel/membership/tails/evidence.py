@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -72,6 +72,10 @@ class Evidence:
     def n_moments(self) -> int:
         """G − 1, the number of rivals of a group."""
         return self.statistics.shape[1] - 1
+
+    def without(self, units: Bools) -> Evidence:
+        """With no evidence against any group for the units marked."""
+        return replace(self, statistics=np.where(units[:, None], -np.inf, self.statistics))
 
     def take(self, units: Ints) -> Evidence:
         correlations = None if self.correlations is None else self.correlations[units]

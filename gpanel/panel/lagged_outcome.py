@@ -1,0 +1,105 @@
+"""Finding the regressors whose values are an affine function of a lag of the outcome.
+
+That finds a column that was lagged, centred or scaled outside the formula. For an outcome in differences, the lagged
+level counts too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.linalg import TINY
+from gpanel.panel.panel import Panel
+from gpanel.panel.segments import Segments
+
+_MOST_LAGS = 12
+_UNEXPLAINED = 1e-4  # of a regressor's variation. It allows for columns that were rounded to a few digits
+_BETTER_THAN_TODAY = 1e-2  # two smooth trends are affine in each other at every lag, and at none in particular
+_A_MULTIPLE = 0.95  # the R² of a lag that was standardised entity by entity is below 1
+_LEAST_PAIRS = 4  # in an entity that gets an affine function of its own
+_FIRST_LOOK = 500  # so many rows rule out nearly every regressor
+
+
+def with_lags_in_values(panel: Panel) -> Panel:
+    """The panel whose ``columns.lagged_outcomes`` also has those that the values show."""
+    others = [place for place in range(panel.columns.y) if place not in panel.columns.lagged_outcomes]
+    if not others or panel.n_periods < 2:
+        return panel
+    lags = np.arange(1, min(_MOST_LAGS, panel.n_periods - 1) + 1)
+    suspects = np.argwhere(_matches(_liveliest_rows(panel), others, lags))
+    found = {others[x] for x, lag in suspects if _matches(panel, [others[x]], lags[[lag]]).all()}
+    if not found:
+        return panel
+    return replace(
+        panel, columns=replace(panel.columns, lagged_outcomes=tuple(sorted({*found, *panel.columns.lagged_outcomes})))
+    )
+
+
+def lag_multiples(panel: Panel) -> Floats:
+    """For each lagged outcome, the multiple of a lag that it is: 100 for ``I(100 * lag(y))``.
+
+    It is 0 for one that is no multiple, such as a lagged change or a product with another variable.
+    """
+    rows = _liveliest_rows(panel)
+    lags = np.arange(1, min(_MOST_LAGS, panel.n_periods - 1) + 1)
+    earlier, paired = _earlier_rows(rows, lags)
+    before = _deviations(rows.y[earlier], paired, rows.entities)
+    series = _deviations(rows.values[list(panel.columns.lagged_outcomes), None], paired, rows.entities)
+    products = (series * before).sum(axis=2)
+    slopes = products / ((before**2).sum(axis=1) + TINY)
+    explained = slopes * products / ((series**2).sum(axis=2) + TINY)
+    best = slopes[np.arange(len(slopes)), explained.argmax(axis=1)]
+    return np.where(explained.max(axis=1) > _A_MULTIPLE, best, 0.0)
+
+
+def _earlier_rows(panel: Panel, lags: Ints) -> tuple[Ints, Bools]:
+    """The row so many periods before each row, and whether there is one, as (lags, rows)."""
+    key = panel.entities.codes() * np.int64(panel.n_periods + _MOST_LAGS) + panel.period
+    earlier = np.searchsorted(key, key - lags[:, None])
+    return earlier, key[earlier] == key - lags[:, None]
+
+
+def _liveliest_rows(panel: Panel) -> Panel:
+    """The stretch of rows in which the outcome changes most often."""
+    starts = np.arange(0, max(panel.n_rows - _FIRST_LOOK, 1), _FIRST_LOOK)
+    start = starts[
+        np.add.reduceat(panel.y[1:] != panel.y[:-1], starts, dtype=np.int32)[: max(len(starts) - 1, 1)].argmax()
+    ]
+    keep = np.zeros(panel.n_rows, dtype=bool)
+    keep[start : start + _FIRST_LOOK] = True
+    return panel.take_rows(keep)[0]
+
+
+def _matches(panel: Panel, places: list[int], lags: Ints) -> Bools:
+    """Whether each regressor, or its change, is affine in the outcome at each lag, as (regressors, lags)."""
+    earlier, paired = _earlier_rows(panel, lags)
+    has_change = np.concatenate([[False], panel.adjacent])
+    x = panel.values[places, None]
+    matches = np.zeros((len(places), len(lags)), dtype=bool)
+    for series, usable in ((x, paired), (np.diff(x, prepend=0.0), paired & has_change)):
+        # Series that were standardised entity by entity have a function for each. Very short ones must share one.
+        is_long = panel.rows_per_entity > _LEAST_PAIRS
+        parts = panel.entities if is_long else Segments(np.array([0, panel.n_rows]))
+        counted = usable & parts.spread(parts.sum(usable * 1.0) >= _LEAST_PAIRS)
+        series, before, today = (_deviations(each, counted, parts) for each in (series, panel.y[earlier], panel.y))
+        left = _residual_squares(series, before, parts)
+        is_close = left < _UNEXPLAINED * (series**2).sum(axis=-1)
+        if is_close.any():
+            matches |= is_close & (left < _BETTER_THAN_TODAY * _residual_squares(series, today, parts))
+    return matches
+
+
+def _deviations(series: Floats, counted: Bools, parts: Segments) -> Floats:
+    """From each part's mean over the rows ``counted``, and 0 in the others. A constant gives exact zeros."""
+    last = np.maximum.reduceat(counted * np.arange(counted.shape[1]), parts.starts, axis=1)
+    series = np.broadcast_to(series, np.broadcast_shapes(series.shape, counted.shape))
+    series = (series - series[..., np.arange(len(counted))[:, None], parts.spread(last)]) * counted
+    return np.asarray(series - parts.spread(parts.sum(series) / np.maximum(parts.sum(counted * 1.0), 1)) * counted)
+
+
+def _residual_squares(series: Floats, regressor: Floats, parts: Segments) -> Floats:
+    slopes = parts.sum(series * regressor) / (parts.sum(regressor**2) + TINY)
+    return np.asarray(((series - parts.spread(slopes) * regressor) ** 2).sum(axis=-1))
