@@ -47,11 +47,11 @@ def _peaks_note(fit: BaseFit, mixture: MixtureFit) -> str:
         return ""
     if mixture.n_peaks == 1:
         return (
-            f"Caution: the fitted density of the slopes has one peak, so these {fit.n_groups} groups may only describe "
-            "one skewed or overlapping distribution."
+            f"Caution: the fitted density of the slopes has one clear peak, so these {fit.n_groups} groups may only "
+            "describe one skewed or overlapping distribution."
         )
     return (
-        f"The fitted density of the slopes has {mixture.n_peaks} peaks for {fit.n_groups} groups. Some groups overlap, "
+        f"The fitted density of the slopes has {mixture.n_peaks} clear peaks for {fit.n_groups} groups. Some groups overlap, "
         f"or hold under {LEAST_PEAK:.0%} of the units."
     )
 

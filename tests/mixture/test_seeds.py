@@ -21,9 +21,13 @@ def assert_seeds_agree(ours, n_seeds):
         assert_allclose(other_bse, bse, rtol=0.02)
 
 
-def test_the_readmes_example():
-    formula = "excess ~ market + momentum + EntityEffects"
-    assert_seeds_agree(GroupedPanelOLS.from_formula(formula, datasets.french(), entity="portfolio", time="month"), 10)
+@pytest.mark.parametrize(
+    ("terms", "since"), [("momentum", "1900-01-01"), ("size + value", "2002-04-01")], ids=["readme", "tutorial"]
+)
+def test_the_manuals_examples(terms, since):
+    data = datasets.french().query(f"month >= '{since}'")
+    formula = f"excess ~ market + {terms} + EntityEffects"
+    assert_seeds_agree(GroupedPanelOLS.from_formula(formula, data, entity="portfolio", time="month"), 10)
 
 
 @pytest.mark.parametrize("seed", range(20))
