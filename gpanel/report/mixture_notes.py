@@ -51,8 +51,8 @@ def _peaks_note(fit: BaseFit, mixture: MixtureFit) -> str:
             "describe one skewed or overlapping distribution."
         )
     return (
-        f"The fitted density of the slopes has {mixture.n_peaks} clear peaks for {fit.n_groups} groups. Some groups overlap, "
-        f"or hold under {LEAST_PEAK:.0%} of the units."
+        f"The fitted density of the slopes has {mixture.n_peaks} clear peaks for {fit.n_groups} groups. Some groups "
+        f"overlap, or hold under {LEAST_PEAK:.0%} of the units."
     )
 
 

@@ -106,6 +106,22 @@ def test_only_the_robust_test_keeps_its_level_on_real_noise():
     assert np.mean([each.homogeneity_test("pesaran-yamagata").pvalue < 0.05 for each in models]) > 0.8
 
 
+def mean_pvalue(design, n_draws=40):
+    return np.mean([design.model(design.simulate(seed).data).homogeneity_test().pvalue for seed in range(n_draws)])
+
+
+def test_the_robust_test_counts_trends_once():
+    """Uniform p-values average 0.5. With the set's margin for trends, they average 0.86 here."""
+    assert mean_pvalue(Placebo(datasets.munnell(), "np.log(GSP)", entity="STATE", time="YR", slopes=[[0.5, 0.5]])) < 0.8
+
+
+@needs_public_data
+def test_the_robust_test_is_near_its_level_on_nested_real_noise():
+    data = pd.read_csv(PUBLIC_DATA / "county_minwage.csv")
+    design = Placebo(data, "np.log(teen_emp)", entity="county", time="year", unit="state", slopes=[[0.5, 0.5]])
+    assert mean_pvalue(design) == pytest.approx(0.5, abs=0.15)
+
+
 def test_true_nulls_are_seldom_rejected():
     design = Design(
         n_units=30, n_periods=30, slopes=[[1, 0], [0, 1]], entities_per_unit=3, entity_effects=True, time_effects=True

@@ -83,3 +83,11 @@ def test_clean_panels_seldom_warn():
     quiet = [cs for cs, messages in outcomes if not messages]
     assert len(quiet) >= 17  # a test at 5% rejects some unit's own group in about one panel of twenty
     assert "Caution" not in figure_text(quiet[0].plot())
+
+
+def test_a_bandwidth_from_no_adjacent_rows_is_flagged():
+    """Each entity has every second period, and the calendar has them all."""
+    res = model(two_slopes(40, 200, 0.3).query("(id // 2 + t) % 2 == 0"), "y ~ x + EntityEffects", 2).fit()
+    for options, is_flagged in (({}, True), ({"bandwidth": 4}, False)):
+        cs, _ = with_warnings(lambda options=options: res.membership_cs(**options))
+        assert any("two adjacent periods" in caution for caution in cs.cautions) == is_flagged
