@@ -169,7 +169,17 @@ def real_noise_tables() -> dict[str, str]:
     nearest = read("nearest")
     fits = {"Mixture": "mixture_", "GLS": "gls_"}
     diagnostics = read("diagnostics", "design").drop(columns="n_draws").T.rename_axis("Null hypothesis")
+    shapes = read("shapes", "law").rename_axis("Slopes").groupby("series", sort=False)
+    estimates = read("estimates", "n_units")
     return {
+        "shapes": table({name: two(rows["groups_right"]) + " / " + two(rows["peaks_right"]) for name, rows in shapes}),
+        "estimates": table(
+            {
+                "Mean standard error": two(estimates["error"]),
+                "Set": with_size(estimates),
+                "Three groups found": two(estimates["three"]),
+            }
+        ),
         "real_sets": table({label: cells.rename(starred) for label, cells in columns.items()}),
         "real_inference": table({label: two(shares).rename(starred) for label, shares in inference.items()}),
         "nearest": table(

@@ -21,7 +21,7 @@ import pandas as pd
 
 import gpanel
 from gpanel import simulation
-from gpanel.simulation import MIXTURE, PAPER, RECOMMENDED, CoverageStudy, Design, Method
+from gpanel.simulation import MIXTURE, PAPER, WEIGHTED, CoverageStudy, Design, Method
 
 Study = Callable[[Design, dict[str, Method]], CoverageStudy]
 
@@ -62,7 +62,7 @@ SPECIFICATIONS = {
     "Endogenous x1, instruments explain 50% of it": replace(PLAIN, instrument_share=0.5),
     "Endogenous x1, instruments explain 0.2% of it": replace(PLAIN, instrument_share=0.002),
 }
-BOTH = {"paper": PAPER, "recommended": RECOMMENDED}
+BOTH = {"paper": PAPER, "recommended": WEIGHTED}
 
 
 def from_truth(**options: Any) -> Method:

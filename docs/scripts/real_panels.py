@@ -9,6 +9,7 @@ results into the manual.
 from __future__ import annotations
 
 import argparse
+import itertools
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -23,12 +24,13 @@ import pandas as pd
 import gpanel
 from gpanel.coverage.scores import align_labels
 from gpanel.parallel import run_tasks
-from gpanel.simulation import MIXTURE, PAPER, RECOMMENDED, Design, Placebo, coverage_study
+from gpanel.simulation import MIXTURE, PAPER, WEIGHTED, Design, Placebo, coverage_study
 
 Scores = dict[str, Any]
 
 ONE_GROUP = [[0.5, 0.5]]
 SHARED_SHOCKS = ("US states' output", "Savings", "House prices")  # move their real regressors and their outcome alike
+LAWS = ("Normal, correlation −0.8", "Lognormal", "t(4)", "Uniform", "Three groups")
 NOISY = 0.3  # the median unit's slope standard deviation, in the tests of intervals and of the number of groups
 
 
@@ -88,7 +90,7 @@ class Runner:
     def seed(self, *case: Any) -> int:
         return zlib.crc32(repr((self.name, *case)).encode())
 
-    def means(self, score: Callable[..., Scores], design: Design | Placebo, *case: Any) -> Scores:
+    def means(self, score: Callable[..., Scores], design: Any, *case: Any) -> Scores:
         rngs = [np.random.default_rng(seed) for seed in np.random.SeedSequence(self.seed(*case)).spawn(self.n_draws)]
         scores = run_tasks(partial(score, design), rngs, n_jobs=self.n_jobs, progress=None, label=self.name)
         return {**pd.DataFrame(scores).astype(float).mean(), "n_draws": self.n_draws}
@@ -97,7 +99,7 @@ class Runner:
 def sets(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
     for name, each in series.items():
         for shuffled in (False, True):
-            others = {} if shuffled else {"paper": PAPER, "recommended": RECOMMENDED}
+            others = {} if shuffled else {"paper": PAPER, "recommended": WEIGHTED}
             options = {"n_draws": runner.n_draws, "seed": runner.seed(name, shuffled), "n_jobs": runner.n_jobs}
             study = coverage_study(each.placebo(shuffled), {**others, "mixture": MIXTURE}, **options)
             for method, row in study.table.iterrows():
@@ -168,6 +170,60 @@ def selection(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
             yield {"series": name, "truth": truth, **fewer.means(_selection_scores, design, name, truth)}
 
 
+def _slopes(law: str, n_units: int, rng: np.random.Generator) -> np.ndarray:
+    shape = (n_units, 2)
+    laws: dict[str, Callable[[], np.ndarray]] = {
+        "Normal, correlation −0.8": lambda: rng.multivariate_normal([0, 0], [[0.25, -0.2], [-0.2, 0.25]], n_units),
+        "Lognormal": lambda: rng.lognormal(0, 0.5, shape),
+        "t(4)": lambda: 0.4 * rng.standard_t(4, shape),
+        "Uniform": lambda: rng.uniform(0, 2, shape),
+        "Three groups": lambda: np.array([[1, 0], [0, 0], [0.4, 0.9]])[rng.permutation(n_units) % 3],
+    }
+    return laws[law]()
+
+
+def _shape_scores(law: str, design: Design | Placebo, rng: np.random.Generator) -> Scores:
+    data = design.simulate(rng).data
+    codes, units = pd.factorize(data["unit"])
+    data["y"] += (_slopes(law, len(units), rng)[codes] * data[["x1", "x2"]]).sum(axis=1)
+    res = design.model(data).select_n_groups(method="mixture", progress=False).best
+    truth = 3 if law == "Three groups" else 1
+    return {"groups_right": res.n_groups == truth, "peaks_right": res.n_peaks == truth}
+
+
+def shapes(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
+    """Two slopes from each law, with a fifth of the draws. The median unit's have a standard error of 0.15."""
+    simulated = Design(n_units=100, n_periods=45, slopes=ONE_GROUP, regressor_sd=1.0, sigma=1.0, noise="equal")
+    designs: dict[str, Design | Placebo] = {"Simulated, 100 × 45": simulated}
+    designs |= {
+        name: series[name].placebo(slopes=ONE_GROUP, slope_sd=0.15) for name in ("GDP per head", "House prices")
+    }
+    fewer = replace(runner, n_draws=max(runner.n_draws // 5, 2))
+    for (name, design), law in itertools.product(designs.items(), LAWS):
+        yield {"series": name, "law": law, **fewer.means(partial(_shape_scores, law), design, name, law)}
+
+
+def _estimate_scores(n_units: int, error: float, rng: np.random.Generator) -> Scores:
+    groups = pd.Series(np.arange(n_units) % 3 + 1)
+    errors = error * rng.uniform(0.5, 1.5, (n_units, 2))
+    params = np.array([[1, 0], [0, 0], [0.4, 0.9]])[groups - 1] + errors * rng.standard_normal(errors.shape)
+    res = gpanel.GroupedEstimates(params, errors, n_groups=3).fit()
+    labels = align_labels(res.membership, res.group_sizes.index, groups, pd.Index([1, 2, 3]))
+    cs = res.membership_cs()
+    return {
+        "coverage": cs.covers(groups.map(dict(zip((1, 2, 3), labels, strict=True)))),
+        "cardinality": cs.cardinality.mean(),
+        "three": gpanel.GroupedEstimates(params, errors).fit().n_groups == 3,
+    }
+
+
+def estimates(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
+    """GroupedEstimates on simulated normal estimates, since no real ones have known variances."""
+    for n_units, error in ((30, 0.15), (100, 0.25)):
+        scores = runner.means(partial(_estimate_scores, n_units), error, n_units)
+        yield {"n_units": n_units, "error": error, **scores}
+
+
 def _homogeneity_scores(design: Placebo, rng: np.random.Generator) -> Scores:
     model = design.model(design.simulate(rng).data)
     return {kind: model.homogeneity_test(kind).pvalue < 0.05 for kind in ("robust", "pesaran-yamagata")}
@@ -225,7 +281,8 @@ def nearest(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
 
 
 EXPERIMENTS = {
-    each.__name__: each for each in (sets, specifications, intervals, selection, homogeneity, diagnostics, nearest)
+    each.__name__: each
+    for each in (sets, specifications, intervals, selection, shapes, estimates, homogeneity, diagnostics, nearest)
 }
 
 
