@@ -24,6 +24,7 @@ _CONTINUED = 4  # one start in so many is continued
 _POLISHED = 6  # distinct results that Newton's method refines, at most
 _CONTENDER = 2.0  # how far below the best a result of EM may lie and still be refined
 _SAMPLE_UNITS = 3_000  # a panel with over twice as many is searched on a sample first
+_MOST_RELOCATED = 1_000  # units, in a rough search. With more, each climb is dear, and the full search does it
 _SAME_OPTIMUM = 0.05  # results of EM that differ by less are taken to be one
 _COINCIDE = 1e-3  # squared standard errors between centres that are one
 _SEARCHED = 1e-5  # the tolerance of Newton's method during the search, which a final climb follows
@@ -127,7 +128,8 @@ class Search:
 
     def _relocated(self, found: list[Optimum], spread_free: bool) -> list[Optimum]:
         """Move single centres of the best maximum elsewhere, while that gains. Random starts miss small groups."""
-        while self.n_groups > 1:
+        most_units = _MOST_RELOCATED if self.rough else 2 * _SAMPLE_UNITS
+        while self.n_groups > 1 and len(self.data) <= most_units:
             best = found[0]
             em = self._em(best.at)
             ends = em.run(em.relocations(best.at.centres, best.at.shares.logs[:, 0]), _SHORT_RUN)
