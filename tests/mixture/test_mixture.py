@@ -76,7 +76,10 @@ def test_the_number_of_groups_and_the_spread(slopes, spread):
     assert selection.n_groups == len(slopes)
     assert_allclose(selection.best.spread, spread, rtol=0.35)
     table = selection.table
-    assert_allclose(table["bic"], -2 * table["loglik"] + (3 * table.index - 1 + 2 * table["spread"]) * np.log(48))
+    assert_allclose(table["bic"], -2 * table["loglik"] + table["n_parameters"] * np.log(48))
+    in_spread = table["n_parameters"] - (3 * table.index - 1)
+    assert (in_spread[table["spread"] == 0] == 0).all()
+    assert in_spread[table["spread"] == 1].isin([2, 3]).all()  # a diagonal Σ, or a full one
     assert ("without forming groups" in " ".join(selection.best.summary().notes)) == (spread > 0)
     assert "BIC of the mixture" in str(selection.summary()).replace("\n    ", " ")
 
