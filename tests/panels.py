@@ -1,6 +1,7 @@
 """Simulated panels and slow, literal computations for the tests to compare with. No gpanel numerics here."""
 
 import io
+import itertools
 import tracemalloc
 import warnings
 from contextlib import contextmanager
@@ -68,6 +69,17 @@ def explicit_design(data, groups, slopes=("x1", "x2"), common=(), effects=()):
         left, values, _ = np.linalg.svd(np.hstack([dummies(cells[name]) for name in effects]), full_matrices=False)
         columns += list(left[:, values > 1e-9].T)
     return np.column_stack(columns)
+
+
+def least_ssr_of_two_groups(data, effects):
+    """By OLS at every split of the entities, with the columns ``effects`` beside each group's slopes."""
+    y = data["y"].to_numpy()
+
+    def ssr(labels):
+        design = np.hstack([explicit_design(data, np.array([0, *labels])[data["id"]]), effects])
+        return np.sum((y - design @ np.linalg.lstsq(design, y, rcond=None)[0]) ** 2)
+
+    return min(ssr(labels) for labels in itertools.product((0, 1), repeat=data["id"].nunique() - 1) if any(labels))
 
 
 def explicit_ols(data, groups, weights=None, **terms):

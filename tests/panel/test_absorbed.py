@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from panels import assert_same, dummies, explicit_design, make_panel, model, truth
+from panels import assert_same, dummies, explicit_design, least_ssr_of_two_groups, make_panel, model, truth
 
 import gpanel
 from gpanel import DataError, DataWarning, FormulaError, OptionError
@@ -126,13 +126,7 @@ def test_the_search_equals_enumeration(absorbed):
     data = panel(3, n_units=8, n_periods=10, n_groups=2, noise=2.0, drop=0.05)
     data["region"] = data["id"] // 4
     effects = effect_columns(data, absorbed)
-    y = data["y"].to_numpy()
-
-    def ssr(labels):
-        design = np.hstack([explicit_design(data, np.array([0, *labels])[data["id"]]), effects])
-        return np.sum((y - design @ np.linalg.lstsq(design, y, rcond=None)[0]) ** 2)
-
-    least = min(ssr(labels) for labels in itertools.product((0, 1), repeat=7) if any(labels))
+    least = least_ssr_of_two_groups(data, effects)
     assert_allclose(model(data, f"y ~ 0 + x1 + x2 | {absorbed}", 2).fit(cov_type="robust").ssr, least, rtol=1e-9)
 
 

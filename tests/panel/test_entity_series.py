@@ -1,7 +1,6 @@
 """EntityTrends and CommonFactors equal a regression with each entity's own copy of the series."""
 
 import io
-import itertools
 import pickle
 
 import numpy as np
@@ -9,7 +8,17 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from panels import PUBLIC_DATA, assert_same, dummies, explicit_design, make_panel, model, needs_public_data, truth
+from panels import (
+    PUBLIC_DATA,
+    assert_same,
+    dummies,
+    explicit_design,
+    least_ssr_of_two_groups,
+    make_panel,
+    model,
+    needs_public_data,
+    truth,
+)
 
 import gpanel
 from gpanel import DataError, DataWarning, FormulaError, IdentificationWarning, OptionError, datasets
@@ -75,13 +84,7 @@ def test_gls_is_least_squares_with_the_ar1_covariance(terms):
 def test_the_search_equals_enumeration(terms):
     data = make_panel(3, n_units=7, n_periods=12, n_groups=2, noise=2.0, drop=0.05)
     effects = explicit(data, 0 * data["id"], terms, series_of(data, terms, ["y", "x1", "x2"]))[:, 2:]
-    y = data["y"].to_numpy()
-
-    def ssr(labels):
-        design = np.hstack([explicit_design(data, np.array([0, *labels])[data["id"]]), effects])
-        return np.sum((y - design @ np.linalg.lstsq(design, y, rcond=None)[0]) ** 2)
-
-    least = min(ssr(labels) for labels in itertools.product((0, 1), repeat=6) if any(labels))
+    least = least_ssr_of_two_groups(data, effects)
     assert_allclose(model(data, f"y ~ x1 + x2 + {terms}", 2).fit(cov_type="robust").ssr, least, rtol=1e-9)
 
 
