@@ -13,6 +13,7 @@ from gpanel._typing import Floats, Ints
 from gpanel.exceptions import OptionError
 from gpanel.model import GroupedPanelOLS
 from gpanel.options import choice, flag, number, seed_value, whole
+from gpanel.simulation.flaws import mismeasured, skewed, with_feedback
 
 # Wang, Phillips and Su's minimum-wage estimates, as printed by Dzemski and Okui.
 PAPER_SLOPES = ((0.55, 0.63, 0.51), (-0.03, 0.60, 0.61), (0.06, 0.34, 0.41), (-0.25, 0.47, 0.53))
@@ -81,8 +82,8 @@ class Design:
         The share of rows deleted at random.
     entities_per_unit : float
         Above 1 the panel is nested, with a geometric number of entities of this mean in each unit.
-    lagged_outcome : float
-        The coefficient of the lagged outcome, which the model estimates for each group. 0 omits it.
+    lagged_outcome : float or sequence of float
+        The coefficient of the lagged outcome, or one for each group. The model estimates it by group. 0 omits it.
     entity_effects, time_effects, common : bool
         Add standard normal effects, or a regressor ``w`` with the common coefficient 0.5.
     spread : float
@@ -99,6 +100,12 @@ class Design:
     instrument_share : float
         Above 0, ``x1`` is endogenous, and the instruments ``z1`` and ``z2`` explain this share of its variance. The
         rest has a correlation of 0.8 with the error.
+    feedback : float
+        The correlation of ``x1`` with the outcome's error of the period before.
+    measurement_error : float
+        The share of the observed ``x1``'s variance that is independent noise. The outcome follows the true ``x1``.
+    skewed_errors : bool
+        Replace each error by its centred square, on a scale that grows with ``x1``.
 
     References
     ----------
@@ -127,7 +134,7 @@ class Design:
     rho_spread: float = 0.0
     gaps: float = 0.0
     entities_per_unit: float = 1
-    lagged_outcome: float = 0.0
+    lagged_outcome: float | Sequence[float] = 0.0
     entity_effects: bool = False
     time_effects: bool = False
     common: bool = False
@@ -138,23 +145,28 @@ class Design:
     common_factor: bool = False
     units_per_region: int = 0
     instrument_share: float = 0.0
+    feedback: float = 0.0
+    measurement_error: float = 0.0
+    skewed_errors: bool = False
 
     def __post_init__(self) -> None:
         _check_slopes(self.slopes)
         number("spread", self.spread, 0, include_low=True)
-        for name in ("shared_noise", "shared_regressors", "instrument_share"):
+        for name in ("shared_noise", "shared_regressors", "instrument_share", "measurement_error"):
             number(name, getattr(self, name), 0, 1, include_low=True)
         whole("n_units", self.n_units, len(self.slopes))
         whole("n_periods", self.n_periods, 2)
         whole("units_per_region", self.units_per_region, 0)
         for name in ("sigma", "regressor_sd"):
             number(name, getattr(self, name), 0)
-        for name in ("rho", "regressor_rho", "lagged_outcome"):
+        for name in ("rho", "regressor_rho", "feedback"):
             number(name, getattr(self, name), -1, 1)
+        lag_coefficients(self.lagged_outcome, len(self.slopes))
+        flag("skewed_errors", self.skewed_errors)
         number("rho_spread", self.rho_spread, 0, 1 - abs(self.rho), include_low=True)
         number("gaps", self.gaps, 0, 1, include_low=True)
         number("entities_per_unit", self.entities_per_unit, 1, include_low=True)
-        if self.lagged_outcome and (self.entity_trends or self.common_factor or self.units_per_region):
+        if self._is_dynamic and (self.entity_trends or self.common_factor or self.units_per_region):
             raise OptionError("lagged_outcome does not go with entity_trends, common_factor or units_per_region.")
         choice("noise", self.noise, ("chi2", "equal"))
         choice("errors", self.errors, ("normal", "t5"))
@@ -165,7 +177,7 @@ class Design:
     def group_params(self) -> pd.DataFrame:
         """The true group-specific coefficients."""
         table = slope_table(self.slopes)
-        return table.assign(**{"lag(y)": self.lagged_outcome}) if self.lagged_outcome else table
+        return table.assign(**{"lag(y)": self._lags}) if self._is_dynamic else table
 
     @property
     def common_params(self) -> dict[str, float] | None:
@@ -211,8 +223,15 @@ class Design:
         confounders = self._confounders(rng, (1 + len(x), *x.shape[1:]), owner)
         x += self.regressor_sd * confounders[1:]
         errors = self._errors(rng, owner, x[0])
+        if self.feedback:
+            x[0, :, 1:] = with_feedback(x[0, :, 1:], self.regressor_sd * errors[:, :-1], self.feedback)
+        if self.skewed_errors:
+            errors = skewed(errors, x[0] / self.regressor_sd)
         instruments = self._make_endogenous(rng, x, errors) if self.instrument_share else x[:0]
-        y = self._outcome(rng, x, slopes[owner], noise[owner, None] * errors) + self.regressor_sd * confounders[0]
+        y = self._outcome(rng, x, slopes[owner], self._lags[groups[owner]], noise[owner, None] * errors)
+        y += self.regressor_sd * confounders[0]
+        if self.measurement_error:
+            x[0] = mismeasured(x[0], self.regressor_sd, self.measurement_error, rng)
 
         data = self._long_table(y, np.concatenate([x, instruments]), owner)
         if self.gaps:
@@ -227,9 +246,17 @@ class Design:
         )
 
     @property
+    def _lags(self) -> Floats:
+        return lag_coefficients(self.lagged_outcome, len(self.slopes))
+
+    @property
+    def _is_dynamic(self) -> bool:
+        return bool(self._lags.any())
+
+    @property
     def _kept_periods(self) -> int:
         """T, and with a lagged outcome one more period that only serves as the first lag."""
-        return self.n_periods + bool(self.lagged_outcome)
+        return self.n_periods + self._is_dynamic
 
     def _groups(self, rng: np.random.Generator) -> Ints:
         """g(i), counted from 0, as (units,)."""
@@ -249,7 +276,7 @@ class Design:
     def _regressors(self, rng: np.random.Generator, owner: Ints) -> Floats:
         """x and then any w, as (regressors, entities, periods), with any burn-in at the start."""
         n_regressors = len(self.slopes[0]) + self.common
-        burn_in = _BURN_IN if self.lagged_outcome else 0
+        burn_in = _BURN_IN if self._is_dynamic else 0
         shocks = rng.standard_normal((n_regressors, len(owner), burn_in + self._kept_periods))
         shocks = _shared_within_units(rng, shocks, owner, self.shared_regressors)
         return self.regressor_sd * autoregress(shocks, self.regressor_rho)
@@ -275,8 +302,8 @@ class Design:
         x[0] = self.regressor_sd * endogenous(x[0] / self.regressor_sd, errors, instruments, self.instrument_share)
         return instruments
 
-    def _outcome(self, rng: np.random.Generator, x: Floats, slopes: Floats, errors: Floats) -> Floats:
-        """y, as (entities, periods), from each entity's slopes."""
+    def _outcome(self, rng: np.random.Generator, x: Floats, slopes: Floats, lags: Floats, errors: Floats) -> Floats:
+        """y, as (entities, periods), from each entity's slopes and coefficient on the lagged outcome."""
         y = np.einsum("ej,jet->et", slopes, x[: slopes.shape[1]]) + errors
         y += self.common * _COMMON_COEFFICIENT * x[-1]
         # Effects are drawn even when they are off, so that switching them changes no other draw.
@@ -284,9 +311,9 @@ class Design:
         entity_effects = self.entity_effects * rng.standard_normal((n_entities, 1))
         time_effects = self.time_effects * rng.standard_normal(n_periods)
         y += entity_effects + time_effects
-        if self.lagged_outcome:
+        if self._is_dynamic:
             for t in range(1, n_periods):
-                y[:, t] += self.lagged_outcome * y[:, t - 1]
+                y[:, t] += lags * y[:, t - 1]
         return y
 
     def _errors(self, rng: np.random.Generator, owner: Ints, first_regressor: Floats) -> Floats:
@@ -346,6 +373,14 @@ def slope_table(slopes: Any) -> pd.DataFrame:
     """Rows of slopes, numbered from 1, under the names x1, x2 and so on."""
     _check_slopes(slopes)
     return pd.DataFrame(np.array(slopes, dtype=float)).rename(index=lambda g: g + 1, columns=lambda j: f"x{j + 1}")
+
+
+def lag_coefficients(given: Any, n_groups: int) -> Floats:
+    """One for each group, from one for all or one for each."""
+    values = list(given) if np.ndim(given) else [given] * n_groups
+    if len(values) != n_groups:
+        raise OptionError(f"lagged_outcome must be one number, or one for each of the {n_groups} groups.")
+    return np.array([number("lagged_outcome", value, -1, 1) for value in values], dtype=float)
 
 
 def _check_slopes(slopes: Any) -> None:

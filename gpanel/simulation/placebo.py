@@ -17,9 +17,10 @@ from gpanel.intake.scope import caller_namespace
 from gpanel.linalg import TINY, inverse_roots
 from gpanel.linear.products import Products
 from gpanel.model import GroupedPanelOLS
-from gpanel.options import number, strict_keywords
+from gpanel.options import flag, number, strict_keywords
 from gpanel.panel import Panel
 from gpanel.simulation.designs import SimulatedPanel, autoregress, endogenous, generator, slope_table
+from gpanel.simulation.flaws import mismeasured, skewed, with_feedback
 
 PLACEBO_SLOPES = ((1.0, 0.0), (0.0, 0.0), (0.4, 0.9))
 
@@ -55,6 +56,12 @@ class Placebo:
         The share of the first simulated regressor's variance that all units have in common.
     instrument_share : float
         Above 0, ``x1`` follows the real noise and has two simulated instruments, as in :class:`Design`.
+    feedback : float
+        The correlation of ``x1`` with the outcome's error of the period before.
+    measurement_error : float
+        The share of the observed ``x1``'s variance that is independent noise. The outcome follows the true ``x1``.
+    skewed_errors : bool
+        Replace each error by its centred square, on a scale that grows with ``x1``.
 
     Attributes
     ----------
@@ -87,11 +94,17 @@ class Placebo:
         spread: float = 0.0,
         calendar_share: float = 0.0,
         instrument_share: float = 0.0,
+        feedback: float = 0.0,
+        measurement_error: float = 0.0,
+        skewed_errors: bool = False,
     ) -> None:
         self.group_params = slope_table(slopes)
         self.spread = number("spread", spread, 0, include_low=True)
         self.calendar_share = number("calendar_share", calendar_share, 0, 1, include_low=True)
         self.instrument_share = number("instrument_share", instrument_share, 0, 1, include_low=True)
+        self.feedback = number("feedback", feedback, -1, 1)
+        self.measurement_error = number("measurement_error", measurement_error, 0, 1, include_low=True)
+        self.skewed_errors = flag("skewed_errors", skewed_errors)
         names = [regressors] if isinstance(regressors, str) else list(regressors or ())
         if names and calendar_share:
             raise OptionError("calendar_share= shapes simulated regressors, so it does not go with regressors=.")
@@ -141,7 +154,14 @@ class Placebo:
             instruments = {name: self._draw(rng, panel.entities.codes()) for name in ("z1", "z2")}
             stacked = np.array(list(instruments.values()))
             x[0] = endogenous(x[0], self._standardised_noise, stacked, self.instrument_share)
+        if self.feedback:
+            x[0] = with_feedback(x[0], panel.lagged(self._standardised_noise)[0], self.feedback)
         y = (panel.units.spread(slopes.T) * x).sum(axis=0) + self.scale * panel.y
+        if self.skewed_errors:
+            noise = self._standardised_noise
+            y += panel.units.spread(self._noise_levels) * (skewed(noise, x[0]) - noise)
+        if self.measurement_error:
+            x[0] = mismeasured(x[0], 1.0, self.measurement_error, rng)
         keys = {"unit": self._units[panel.units.codes()], "entity": panel.entities.codes(), "time": panel.period}
         data = pd.DataFrame({**keys, "y": y, **dict(zip(self.group_params.columns, x, strict=True)), **instruments})
         return SimulatedPanel(
