@@ -31,6 +31,15 @@ OUTLIER_WIDTH = 0.75  # the quantile of the estimates' distances from their medi
 LEAST_PEAK = 0.05  # the share of the units that a peak must hold to count
 DEEPEST_SADDLE = 0.5  # two centres share a peak unless the density between them falls below this share of the lower
 
+# The soft estimator
+
+# A weighted fit departs from least squares if a test rejects at this level, over all coefficients, and the gap
+# exceeds this share of the term's largest coefficient. A false alarm costs the sets their precision on trending series.
+DEPARTURE_LEVEL = 0.01
+DEPARTURE_SHARE = 0.1
+CLEAR_SKEW = 3.0  # in standard errors over units. Symmetric errors then nearly always keep the mixture's own sorting
+LEAST_LAG_INFORMATION = 0.1  # of least squares', after the correction. Without a root it is 0, and errors infinite
+
 # The set. The hardest of the development designs, a spread on top of overlap, needs both of the first two as they are.
 SPREAD_DEFICIT = 1.92  # of the profile likelihood at the upper bound on Σ: half the 95% quantile of χ²(1)
 SLOPE_ERROR_WEIGHT = 2.0  # a unit's error and its centre's can be correlated, and (a + b)² ≤ 2a² + 2b²

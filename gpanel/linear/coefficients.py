@@ -68,6 +68,13 @@ class Coefficients:
         other = self.from_vector(vector, *self.slopes.shape)
         return replace(other, paths=self.paths, free=self.free)
 
+    def renumbered(self, order: Ints) -> Coefficients:
+        """With group ``order[g]`` as group g. The time effects must be common."""
+        known = self.known.copy()
+        known[: self.slopes.size] = known[: self.slopes.size].reshape(self.slopes.shape)[order].ravel()
+        free = {new: self.free[old] for new, old in enumerate(order.tolist()) if old in self.free}
+        return replace(self, slopes=self.slopes[order], known=known, free=free)
+
     def systematic(self, values: Floats, row_labels: Ints) -> Floats:
         """x'θ_g + w'θʷ for regressors laid out as in a panel, and each row's group."""
         total = self.common @ values[self.columns.w]

@@ -12,7 +12,7 @@ from gpanel.linalg import COLLINEAR, ordered_cholesky
 from gpanel.linear.basis import NEGLIGIBLE
 from gpanel.linear.coefficients import Coefficients, free_paths, residuals, with_paths
 from gpanel.linear.products import Products
-from gpanel.linear.unit_sums import group_sums
+from gpanel.linear.unit_sums import group_sums, memberships, totals_of
 from gpanel.panel import Columns, Panel
 from gpanel.panel.absorbed import sums_by
 from gpanel.panel.effects import Solver
@@ -91,6 +91,10 @@ class LeastSquares:
             series -= part.residualise(gather(self.projections.reshape(len(series), -1), cells))
         return series
 
+    def with_labels(self, labels: Ints) -> LeastSquares:
+        """The same coefficients and effects, with the units in other groups."""
+        return replace(self, labels=labels)
+
     def partialled(self) -> Iterator[tuple[Block, Floats, Floats]]:
         """Block by block: those regressors, and the residual."""
         for block in self.panel.blocks(self.block_rows):
@@ -117,6 +121,10 @@ class LeastSquares:
     def entity_scores(self) -> Iterator[tuple[Block, Floats]]:
         """The same summed over each entity's rows, without forming the interacted regressors."""
         return self.panel.map_blocks(self._entity_scores)
+
+    def unit_scores(self) -> Floats:
+        """The same summed over each unit's rows, as (regressors, units)."""
+        return np.hstack([block.panel.members.sum(scores) for block, scores in self.entity_scores()])
 
     def _entity_scores(self, block: Block) -> tuple[Block, Floats]:
         part = block.panel
@@ -148,12 +156,16 @@ def interact(series: Floats, columns: Columns, row_labels: Ints, n_groups: int) 
     return np.concatenate([copies.reshape(-1, len(row_labels)), series[columns.shared]])
 
 
-def least_squares(products: Products, labels: Ints, n_groups: int) -> LeastSquares:
-    """Fit the model at memberships ``labels``, numbered from 0."""
-    gram = _interacted_gram(products.columns, group_sums(products.gram, labels, n_groups))
+def least_squares(products: Products, labels: Ints, n_groups: int, members: Floats | None = None) -> LeastSquares:
+    """Fit the model at memberships ``labels``, numbered from 0.
+
+    With ``members`` (groups, units), the normal equations count each unit in each group by that share instead.
+    """
+    members = memberships(labels, n_groups) if members is None else members
+    gram = _interacted_gram(products.columns, totals_of(products.gram, members))
     floors = COLLINEAR * np.diag(gram)[:-1] + NEGLIGIBLE
     solvers = _path_solvers(products, labels, n_groups)
-    projections = _partial_out_paths(gram, products, labels, n_groups, solvers)
+    projections = _partial_out_paths(gram, products, members, solvers)
     return solve_normal_equations(products, labels, n_groups, gram, floors, projections, solvers)
 
 
@@ -209,7 +221,7 @@ def solve_normal_equations(
     )
 
 
-def _places(columns: Columns, n_groups: int) -> Ints:
+def places(columns: Columns, n_groups: int) -> Ints:
     """For each group, where its x, w and y sit among the interacted series."""
     interacted = columns.interacted(n_groups)
     positions = np.arange(len(interacted))
@@ -221,7 +233,7 @@ def _interacted_gram(columns: Columns, by_group: Floats) -> Floats:
     """From each group's Gram matrix of (x, w, y)."""
     size = len(columns.interacted(len(by_group)))
     gram = np.zeros((size, size))
-    for place, total in zip(_places(columns, len(by_group)), by_group, strict=True):
+    for place, total in zip(places(columns, len(by_group)), by_group, strict=True):
         gram[np.ix_(place, place)] += total
     return gram
 
@@ -245,18 +257,17 @@ def _path_solvers(products: Products, labels: Ints, n_groups: int) -> list[Solve
     return effects.path_solvers(products.panel, labels, n_groups)
 
 
-def _partial_out_paths(
-    gram: Floats, products: Products, labels: Ints, n_groups: int, solvers: list[Solver]
-) -> Floats | None:
+def _partial_out_paths(gram: Floats, products: Products, members: Floats, solvers: list[Solver]) -> Floats | None:
     """Take the time effects out of ``gram``, in place, and return those of each interacted series."""
     panel = products.panel
     if not panel.effects.time:
         return None
+    n_groups = len(members)
     sums = np.zeros((len(gram), len(solvers), panel.n_cells))
     paths = panel.effects.time.path_of(np.arange(n_groups))
     if products.period_sums is not None:
-        totals = group_sums(products.period_sums, labels, n_groups)
-        for place, path, total in zip(_places(products.columns, n_groups), paths, totals, strict=True):
+        totals = totals_of(products.period_sums, members)
+        for place, path, total in zip(places(products.columns, n_groups), paths, totals, strict=True):
             sums[place[: len(total)], path] += total
     projections = np.empty_like(sums)
     for path, solver in enumerate(solvers):
@@ -292,8 +303,8 @@ def _original_terms(products: Products, n_groups: int) -> tuple[Floats, Floats, 
     matrix = products.basis.original(columns.intercept)[:, columns.regressors]
     mapping = np.zeros((old.y, len(new)))
     present = np.zeros(old.y, dtype=bool)
-    targets = _places(columns, n_groups)[:, columns.regressors]
-    for target, place in zip(targets, _places(products.columns, n_groups), strict=True):
+    targets = places(columns, n_groups)[:, columns.regressors]
+    for target, place in zip(targets, places(products.columns, n_groups), strict=True):
         mapping[np.ix_(target, place)] = matrix.T
         present[target] = products.basis.kept
     # y* is y less the one-group fit, so its column holds minus the one-group coefficients.

@@ -25,6 +25,9 @@ class TwoStage(LeastSquares):
     reduced_form: LeastSquares
     first_stage: Floats
 
+    def with_labels(self, labels: Ints) -> LeastSquares:
+        return replace(self, labels=labels, reduced_form=self.reduced_form.with_labels(labels))
+
     def partialled(self) -> Iterator[tuple[Block, Floats, Floats]]:
         for block, instruments, series in _side_by_side(self.reduced_form, self):
             yield block, self.first_stage.T @ instruments, series[-1] - self.solution @ series[:-1]
@@ -33,14 +36,20 @@ class TwoStage(LeastSquares):
         return ((block, block.panel.entities.sum(scores)) for block, scores in self.scores())
 
 
-def two_stage(products: Products, labels: Ints, n_groups: int) -> LeastSquares:
-    ordinary = least_squares(products, labels, n_groups)
-    reduced_form = least_squares(products.reduced_form, labels, n_groups)
+def two_stage(products: Products, labels: Ints, n_groups: int, members: Floats | None = None) -> LeastSquares:
+    """The arguments are those of :func:`least_squares`."""
+    ordinary = least_squares(products, labels, n_groups, members)
+    reduced_form = least_squares(products.reduced_form, labels, n_groups, members)
     cross = np.zeros((len(reduced_form.solution), len(ordinary.solution) + 1))  # Z'(X, y)
     squares = np.zeros(len(ordinary.solution))
-    for _, instruments, series in _side_by_side(reduced_form, ordinary):
-        cross += instruments @ series.T
-        squares += np.einsum("jt,jt->j", series[:-1], series[:-1])
+    assignments = [(labels, np.ones(len(labels)))]
+    if members is not None:
+        assignments = [(np.full_like(labels, group), shares) for group, shares in enumerate(members)]
+    for groups, shares in assignments:
+        for block, instruments, series in _side_by_side(reduced_form.with_labels(groups), ordinary.with_labels(groups)):
+            counted = series * block.panel.units.spread(shares[block.units])
+            cross += instruments @ counted.T
+            squares += np.einsum("jt,jt->j", counted[:-1], series[:-1])
     coefficients = reduced_form.inverse @ cross  # (Z'Z)⁻¹Z'(X, y)
     floors = np.where(ordinary.inverse.any(axis=0), COLLINEAR * squares + NEGLIGIBLE, np.inf)
     fit = solve_normal_equations(

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from gpanel._typing import Ints
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -53,6 +57,11 @@ class Columns:
     @property
     def has_group_intercept(self) -> bool:
         return self.intercept is not None and self.intercept < self.n_slopes
+
+    def terms(self, n_groups: int) -> Ints:
+        """The regressor behind each coefficient: each group's x in turn, and then w."""
+        positions = np.arange(self.y)
+        return np.concatenate([np.tile(positions[self.x], n_groups), positions[self.w]])
 
     def interacted(self, n_groups: int) -> Columns:
         """The blocks once each group has its own copy of x."""

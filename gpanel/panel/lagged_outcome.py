@@ -6,7 +6,10 @@ level counts too.
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +24,15 @@ _BETTER_THAN_TODAY = 1e-2  # two smooth trends are affine in each other at every
 _A_MULTIPLE = 0.95  # the R² of a lag that was standardised entity by entity is below 1
 _LEAST_PAIRS = 4  # in an entity that gets an affine function of its own
 _FIRST_LOOK = 500  # so many rows rule out nearly every regressor
+_LEAST_SPARE = 3  # rows beyond its parameters, for a regression on lags to prove anything
+_EXACT = 1e-10  # a share of a regressor's variation that is only rounding
+
+
+class LagFilter(NamedTuple):
+    """A regressor is Σ_j weights_j·y_{t−j} from j = 0, or if it ``cumulates``, its change is."""
+
+    weights: Floats
+    cumulates: bool
 
 
 def with_lags_in_values(panel: Panel) -> Panel:
@@ -53,6 +65,46 @@ def lag_multiples(panel: Panel) -> Floats:
     explained = slopes * products / ((series**2).sum(axis=2) + TINY)
     best = slopes[np.arange(len(slopes)), explained.argmax(axis=1)]
     return np.where(explained.max(axis=1) > _A_MULTIPLE, best, 0.0)
+
+
+def lag_filter(panel: Panel, place: int) -> LagFilter | None:
+    """How a lagged outcome follows from earlier outcomes; None if it is no linear function of them, as ``lag(y):d``.
+
+    An exact function with one constant is looked for first. Then a single lag may have been rounded, or centred and
+    scaled entity by entity.
+    """
+    rows = _liveliest_rows(panel)
+    lags = np.arange(1, min(_MOST_LAGS, panel.n_periods - 1) + 1)
+    earlier, paired = _earlier_rows(rows, lags)
+    x = rows.values[place]
+    forms = ((x, paired, False), (np.diff(x, prepend=0.0), paired & np.concatenate([[False], rows.adjacent]), True))
+    single = [[lag] for lag in range(len(lags))]
+    several = [list(range(count)) for count in range(2, len(lags) + 1)]
+
+    def fits(choices: list[list[int]], parts: Segments) -> Iterator[tuple[float, LagFilter]]:
+        for chosen, (series, usable, cumulates) in itertools.product(choices, forms):
+            weights = np.zeros(chosen[-1] + 2)
+            counted = np.asarray(usable[chosen].all(axis=0))
+            unexplained, weights[lags[chosen]] = _regression(series, rows.y[earlier[chosen]], counted, parts)
+            yield unexplained, LagFilter(weights, cumulates)
+
+    for unexplained, found in fits(single + several, Segments(np.array([0, rows.n_rows]))):
+        if unexplained <= _EXACT:
+            return found
+    if not _matches(rows, [place], lags).any():
+        return None
+    unexplained, found = min(fits(single, rows.entities), key=lambda fit: fit[0])
+    return found if unexplained < 1 - _A_MULTIPLE else None
+
+
+def _regression(series: Floats, regressors: Floats, counted: Bools, parts: Segments) -> tuple[float, Floats]:
+    """1 − R² and the slopes, on the rows ``counted`` and with a constant for each part."""
+    stacked = _deviations(np.vstack([regressors, series])[:, None], counted[None], parts)[:, 0]
+    slopes = np.linalg.lstsq(stacked[:-1].T, stacked[-1], rcond=None)[0]
+    spare = counted.sum() - np.count_nonzero(parts.sum(counted * 1.0)) - len(slopes)
+    if spare < _LEAST_SPARE or not stacked[-1].any():
+        return 1.0, slopes
+    return float(((stacked[-1] - slopes @ stacked[:-1]) ** 2).sum() / (stacked[-1] ** 2).sum()), slopes
 
 
 def _earlier_rows(panel: Panel, lags: Ints) -> tuple[Ints, Bools]:

@@ -1,0 +1,84 @@
+"""The regression in which each unit counts in each group by its probability p_ig:
+
+    Σ_i p_ig·X_i'(y_i − X_i·θ_g − W_i·γ − effects) = 0,
+
+jointly with the equations of γ and the effects. It is least squares on a panel that holds a copy of each unit for each
+group, with the weights p_ig.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from gpanel._typing import Floats
+from gpanel.linear.coefficients import Coefficients, with_paths
+from gpanel.linear.ols import LeastSquares
+from gpanel.panel import Panel, Segments
+from gpanel.panel.panel import Block
+
+
+@dataclass(frozen=True, eq=False)
+class SoftFit(LeastSquares):
+    """Scores and residuals are the means of those of the fits ``by_group``, each of which has all units in one group.
+
+    ``probabilities`` are (groups, units), and ``labels`` are the most probable groups.
+    """
+
+    probabilities: Floats
+    by_group: Sequence[LeastSquares]
+
+    @classmethod
+    def of(cls, fit: LeastSquares, probabilities: Floats) -> SoftFit:
+        """From the solution of those equations."""
+        by_group = [fit.with_labels(np.full_like(fit.labels, group)) for group in range(len(probabilities))]
+        solved = {field.name: getattr(fit, field.name) for field in fields(LeastSquares)}
+        if len(probabilities) > 1:
+            solved["coefficients"] = with_mean_paths(fit.panel, probabilities, fit.coefficients)
+        return cls(**solved, probabilities=probabilities, by_group=by_group)
+
+    def ssr(self) -> float:
+        """Its mean over the groups that the units may be in."""
+        if self.quick_ssr is not None:
+            return self.quick_ssr
+        squares = self._mean(lambda fit: ((block, errors**2) for block, _, errors in fit.partialled()), _rows)
+        return float(sum(values.sum() for _, values in squares))
+
+    def partialled(self) -> Iterator[tuple[Block, Floats, Floats]]:
+        """The mean regressors and the mean residual. Their product is not the mean score."""
+
+        def stacked(fit: LeastSquares) -> Iterator[tuple[Block, Floats]]:
+            return ((block, np.vstack([design, residual])) for block, design, residual in fit.partialled())
+
+        return ((block, series[:-1], series[-1]) for block, series in self._mean(stacked, _rows))
+
+    def scores(self) -> Iterator[tuple[Block, Floats]]:
+        return self._mean(lambda fit: fit.scores(), _rows)
+
+    def entity_scores(self) -> Iterator[tuple[Block, Floats]]:
+        return self._mean(lambda fit: fit.entity_scores(), lambda panel: panel.members)
+
+    def group_scores(self) -> Floats:
+        """Each unit's scores if it were in each group, as (regressors, groups, units)."""
+        return np.stack([fit.unit_scores() for fit in self.by_group], axis=1)
+
+    def _mean(
+        self, blocks_of: Callable[[LeastSquares], Iterator[tuple[Block, Floats]]], runs_of: Callable[[Panel], Segments]
+    ) -> Iterator[tuple[Block, Floats]]:
+        """Block by block, the mean over groups of values whose last axis ``runs_of`` cuts into units."""
+        for parts in zip(*map(blocks_of, self.by_group), strict=True):
+            block = parts[0][0]
+            weights = runs_of(block.panel).spread(self.probabilities[:, block.units])
+            yield block, np.asarray(sum(weight * values for weight, (_, values) in zip(weights, parts, strict=True)))
+
+
+def _rows(panel: Panel) -> Segments:
+    return panel.units
+
+
+def with_mean_paths(panel: Panel, probabilities: Floats, coefficients: Coefficients) -> Coefficients:
+    """Add the time effects that solve their equations. Those are linear, so a unit enters with its mean slopes."""
+    by_unit = replace(coefficients, slopes=probabilities.T @ coefficients.slopes)
+    return replace(coefficients, paths=with_paths(panel, np.arange(panel.n_units), by_unit).paths)
