@@ -12,7 +12,7 @@ from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import OptionError
 from gpanel.fitting.evaluation import evaluate
 from gpanel.fitting.fit_options import DEFAULT_COV_TYPE, FitKeywords, read_fit_options
-from gpanel.fitting.fitter import Fitter
+from gpanel.fitting.fitter import Fitter, fit_given_number
 from gpanel.fitting.group_number import select
 from gpanel.fitting.model_data import require_data
 from gpanel.options import choice, strict_keywords
@@ -59,12 +59,12 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
     def fit(
         self,
         *,
-        method: Literal["kmeans", "classo", "mixture"] = "kmeans",
+        method: Literal["kmeans", "soft", "mixture", "classo"] = "kmeans",
         membership: Any = None,
         start: Any = None,
         penalty: float | Iterable[float] | None = None,
         weighting: Literal["inverse-variance", "gls"] | None = None,
-        bias_correction: Literal["jackknife"] | None = None,
+        bias_correction: Literal["none", "jackknife"] | None = None,
         cov_type: str = DEFAULT_COV_TYPE,
         clusters: Any = None,
         debiased: bool = True,
@@ -83,9 +83,11 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
 
         Parameters
         ----------
-        method : {"kmeans", "classo", "mixture"}
-            Least squares over coefficients and memberships, the Classifier-Lasso followed by OLS, or a mixture of
-            the units' own slopes on whitened data. The mixture is the one to use for new work.
+        method : {"kmeans", "soft", "mixture", "classo"}
+            ``"soft"`` is the one to use for new work. It sorts the units by a mixture of their own slopes, and then
+            runs your regression with each unit counted in each group by its probability. ``"mixture"`` reports that
+            mixture's own centres, on whitened data. ``"kmeans"`` is least squares over coefficients and memberships,
+            and ``"classo"`` the Classifier-Lasso followed by OLS.
         membership : Series or dict, optional
             Each unit's group. The fit is then OLS at these memberships, and keeps their labels.
         start : Series or dict, optional
@@ -96,18 +98,23 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         weighting : {None, "inverse-variance", "gls"}
             Weight each unit by the inverse of the residual variance of its own regression. ``"gls"`` first
             whitens the data for AR(1) errors, which needs strictly exogenous regressors; beside a lagged outcome it
-            does so only if the residuals are autocorrelated. The mixture implies it.
-        bias_correction : {None, "jackknife"}
-            Report half-panel jackknife coefficients, for models with a lagged outcome.
+            does so only if the residuals are autocorrelated. The mixture implies it. For the soft estimator it fixes
+            how the units are sorted, and leaves the regression unweighted.
+        bias_correction : {None, "none", "jackknife"}
+            For models with a lagged outcome. By default the soft estimator removes the bias of order 1/T by its
+            formula, and other methods keep it. ``"none"`` always keeps it. ``"jackknife"`` reports half-panel
+            jackknife coefficients, which also serve regressors that respond to past shocks.
         cov_type : {"clustered", "CR2", "robust", "unadjusted", "kernel", "bootstrap"}
             ``"CR2"`` is clustered, and corrected for groups with few clusters.
-            ``"kernel"`` is Driscoll–Kraay. Of these only ``"bootstrap"`` reflects misclassification.
+            ``"kernel"`` is Driscoll–Kraay. All reflect misclassification under the soft estimator, and otherwise only
+            ``"bootstrap"`` does.
             The mixture has standard errors of its own that do, and takes no other but the bootstrap: leave
             ``cov_type`` out for it.
             statsmodels' ``"cluster"``, ``"HC0"`` to ``"HC3"`` and ``"nonrobust"`` work too.
         clusters : str, array or a pair of them, optional
-            The columns to cluster by; by default, the entity. An array has a value for each row of the data, of the
-            ``subset``, or of the rows used. A Series is matched by its index.
+            The columns to cluster by; by default the entity, or for the soft estimator the unit. An array has a value
+            for each row of the data, of the ``subset``, or of the rows used.
+            A Series is matched by its index.
         debiased : bool
             Apply the small-sample correction and use the t distribution. If False, neither.
         use_t : bool, optional
@@ -168,11 +175,11 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
             progress=progress,
         )
         options = read_fit_options(keywords, regression_for(self._metadata.columns))
-        fitter = Fitter(require_data(self._data), self._metadata, options)
+        data = require_data(self._data)
         if self.n_groups is None and options.membership is None:
-            state = select(fitter, shows_table=False)
+            state = select(Fitter(data, self._metadata, options), shows_table=False)
         else:
-            state = fitter.fit(self.n_groups)
+            state = fit_given_number(data, self._metadata, options, self.n_groups)
         warn_of_invented_groups(state)
         return self._results(state)
 
@@ -221,7 +228,7 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         criterion : {"ssp", "bic"}, optional
             That of Su, Shi and Phillips, or of Bonhomme and Manresa. The default is ``"ssp"``, which
             charges only for slopes. With ``GroupTimeEffects``, or no group-specific slope, it is ``"bic"``.
-            The mixture has a BIC of its own, and no other criterion.
+            The soft estimator and the mixture have a BIC of their own, and no other criterion.
         **fit_options
             Passed to :meth:`fit`.
 

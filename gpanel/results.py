@@ -20,6 +20,7 @@ from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.membership.build import membership_cs, procedure_for
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.options import flag, number, strict_keywords
+from gpanel.postestimation.comparison import comparison
 from gpanel.postestimation.export import to_panel_ols
 from gpanel.postestimation.smooth_paths import smooth_paths
 from gpanel.postestimation.unit_tables import UnitTables, own_slope_tables
@@ -40,7 +41,8 @@ if TYPE_CHECKING:
 class GroupedPanelResults(RegressionVocabulary):
     """A fitted :class:`GroupedPanelOLS`. A group's coefficient is named like ``lmw[g1]``.
 
-    Standard errors and tests are conditional on the memberships, unless they are the mixture's or the bootstrap's.
+    Standard errors and tests are conditional on the memberships, unless they are those of the soft estimator, the
+    mixture or the bootstrap.
 
     Examples
     --------
@@ -106,15 +108,38 @@ class GroupedPanelResults(RegressionVocabulary):
 
     @property
     def rho(self) -> float | None:
-        """The errors' AR(1) coefficient that the data was whitened for; None unless the fit is GLS or the mixture."""
-        return self._fit.rho if self._fit.options.weighting_type.whitens else None
+        """The errors' AR(1) coefficient that the data, or the soft estimator's sorting, was whitened for; or None."""
+        fit = self._fit.as_sorted()
+        return fit.rho if fit.options.weighting_type.whitens else None
 
     @property
     def unit_weights(self) -> pd.Series | None:
-        """Each unit's weight 1/σ̂², if the fit was weighted or is the mixture."""
-        weights = self._fit.unit_weights
+        """Each unit's weight 1/σ̂² in a weighted fit, the mixture, or the soft estimator's sorting; or None."""
+        weights = self._fit.as_sorted().unit_weights
         units = self._fit.metadata.units
         return None if weights is None else pd.Series(weights, index=units.copy(), name="weight", copy=True)
+
+    def comparison(self) -> pd.DataFrame:
+        """The coefficients beside those of simpler estimators, to show what each step of the fit changed.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of ``params``, with its ``estimate`` and ``std_err``. ``pooled`` is least squares with one
+            group, or 2SLS with instruments. The other columns are there if they apply: ``uncorrected`` is the estimate
+            before a bias correction, ``sorting`` is the centre in the soft estimator's first step, and ``unweighted``
+            is least squares at the groups of the mixture or of a weighted fit.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> res = GroupedPanelOLS.from_formula(
+        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
+        ... ).fit(method="soft")
+        >>> list(res.comparison().columns)
+        ['estimate', 'std_err', 'pooled', 'sorting']
+        """
+        return comparison(self._state)
 
     def diagnostics(self) -> Diagnostics:
         """Test what the fit and its set assume: equal slopes, and errors that are uncorrelated in time and space.
@@ -158,8 +183,9 @@ class GroupedPanelResults(RegressionVocabulary):
     ) -> MembershipConfidenceSet:
         """The confidence set for group membership.
 
-        After the mixture or GLS, and with instruments, the defaults are the adjusted variance and ``cluster="unit"``.
-        After any other fit they are Dzemski and Okui's procedure.
+        After the soft estimator, the mixture or GLS, and with instruments, the defaults are the adjusted variance and
+        ``cluster="unit"``. After any other fit they are Dzemski and Okui's procedure. The soft estimator's set is that
+        of its sorting.
 
         Parameters
         ----------

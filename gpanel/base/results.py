@@ -86,7 +86,8 @@ class GroupedResults(ResultsWrapper):
     def df_resid_inference(self) -> float:
         """The degrees of freedom of the t and F tests: clusters less one, by default.
 
-        Under ``cov_type="CR2"`` each hypothesis has its own, and this is their upper bound. See ``df_params``.
+        Under ``cov_type="CR2"`` or ``method="soft"`` each hypothesis has its own, and this is their upper bound. See
+        ``df_params``.
         """
         return self._state.covariance.df
 
@@ -144,7 +145,7 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def membership(self) -> pd.Series:
-        """Each unit's group; for the mixture, its most probable one."""
+        """Each unit's group; its most probable one, if the fit has probabilities."""
         return self._fit.membership()
 
     @property
@@ -154,7 +155,7 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def membership_probabilities(self) -> pd.DataFrame | None:
-        """The mixture's probability of each group for each unit; None for other methods."""
+        """Each unit's probability of each group, from the soft estimator or the mixture; None for other methods."""
         fit = self._fit
         if fit.mixture is None:
             return None
@@ -162,7 +163,7 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def spread(self) -> pd.Series | None:
-        """The mixture's standard deviation of each slope within a group; None for other methods.
+        """Each slope's standard deviation within a group, from the soft estimator or the mixture; otherwise None.
 
         It is 0 where the BIC prefers slopes that are equal within groups. That of an intercept refers to the level at
         the regressors' means.
@@ -172,7 +173,7 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def spread_correlation(self) -> pd.DataFrame | None:
-        """The mixture's correlations between slopes within a group; None for other methods.
+        """The correlations between slopes within a group, where the fit has a ``spread``; otherwise None.
 
         They are 0 unless the BIC prefers correlated slopes.
         """
@@ -182,7 +183,7 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def n_peaks(self) -> int | None:
-        """The number of peaks in the mixture's density of the units' estimates; None for other methods.
+        """The number of peaks in the fitted density of the units' estimates, where the fit has a ``spread``.
 
         Groups that share one peak may only describe a skewed or heavy-tailed distribution of slopes. Results saved by
         version 0.2.0 have no count.

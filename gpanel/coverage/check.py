@@ -14,7 +14,7 @@ from gpanel.coverage.scores import CoverageStudy, DrawScores, align_labels, scor
 from gpanel.exceptions import DataError, OptionError, silenced
 from gpanel.fitting.evaluation import evaluate
 from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_fit_options
-from gpanel.fitting.fitter import Fitter
+from gpanel.fitting.fitter import Fitter, fit_given_number
 from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
@@ -58,7 +58,8 @@ class _Check:
         state = self._estimate(data, truth)
         found = state.fit
         if self.procedure.target == "nearest":
-            nearest = best_groups(state.panel.with_outcome(mean), found.labels, found.uncorrected)
+            tested = state.as_sorted()
+            nearest = best_groups(tested.panel.with_outcome(mean), found.labels, tested.fit.uncorrected)
             truth = pd.Series(found.groups[nearest], index=units)
         else:
             truth = truth.map(align_labels(found.membership(), found.groups, truth, self.fit.groups))
@@ -74,10 +75,10 @@ class _Check:
             common = pd.Series(fit.params, fit.names).iloc[slopes.size :]
             return evaluate(data, fit.metadata, fit.n_groups, slopes, common)
         method = fit.options.method if estimator.finds_groups else "kmeans"
-        estimation = replace(fit.options, method=method, jackknife=False, seed=0)
+        estimation = replace(fit.options, method=method, jackknife=False, corrects_lags=False, seed=0)
         start = truth if estimation.estimator.chosen_by == "keyword" else None
         options = FitOptions(estimation, CovarianceOptions("unadjusted"), membership=start, progress=False)
-        state = Fitter(data, fit.metadata, options).fit(fit.n_groups)
+        state = fit_given_number(data, fit.metadata, options, fit.n_groups)
         return state.reassigned() if fit.reassigned else state
 
 
@@ -93,7 +94,7 @@ def coverage_check(
     procedure = procedure_for(state, **options)
     with silenced():
         membership_cs(state, procedure, units)  # any bad option fails here, not in a worker
-        truth = _stand_in_for_truth(state)
+        truth = _stand_in_for_truth(state).as_sorted()
     check = _Check(DataGenerator.of(truth), state.sample, state.fit, procedure, units)
     scores = run_tasks(check, seeds, n_jobs=job_count(n_jobs), progress=progress, label="Checking coverage")
     notes = [_FROM_FIT if truth.fit.mixture is None else _FROM_MIXTURE, _ERRORS]

@@ -144,12 +144,12 @@ def _slope_findings(state: FittedState, summaries: PanelEstimates | None) -> lis
         EQUAL_SLOPES,
         equal_slopes(summaries),
         "Slopes differ between units, in groups or continuously.",
-        "There may be no groups at all. fit(method='mixture') can choose one group.",
+        "There may be no groups at all. fit(method='soft') can choose one group.",
     )
     if fit.mixture is None:
-        advice = "Fit more groups, or method='mixture', which allows a spread; or use membership_cs(target='nearest')."
+        advice = "Fit more groups, or method='soft', which allows a spread; or use membership_cs(target='nearest')."
     else:
-        advice = "The groups are an approximation. The mixture's set allows for a spread of slopes within them."
+        advice = "The groups are an approximation. The default set allows for a spread of slopes within them."
     within = equal_slopes(summaries, fit.labels, searched=fit.options.method != "membership")
     return findings + _finding(EQUAL_WITHIN, within, advice)
 
@@ -158,6 +158,8 @@ def _serial_findings(state: FittedState, own: UnitSlopes, weighted: bool) -> lis
     if not own.serial:
         return []
     advice = state.fit.options.weighting_type.on_serial_correlation
+    if state.fit.sorting is not None:
+        advice = "The clustered standard errors and the default set allow for that."
     if state.fit.metadata.effects.group_specific:
         advice = "Keep clustered standard errors and variance='hac', and run coverage_check()."
     if state.fit.metadata.lagged_outcomes:
@@ -175,8 +177,8 @@ def _serial_findings(state: FittedState, own: UnitSlopes, weighted: bool) -> lis
 def _entity_findings(state: FittedState, panel: Panel, innovations: Floats) -> list[Finding]:
     if not state.panel.nested:
         return []
-    if state.fit.options.reports_likelihood:
-        advice = "The mixture's standard errors and its default set allow for that."
+    if state.fit.options.reports_likelihood or state.fit.sorting is not None:
+        advice = "This method's default standard errors and set allow for that."
     else:
         advice = f"Use membership_cs(cluster='unit'), and fit(clusters={state.fit.metadata.units.name!r})."
     return _finding(ENTITIES, dependence.entity_correlation(panel, innovations), advice)

@@ -43,6 +43,6 @@ def warn_of_invented_groups(state: FittedState) -> None:
     if signs:
         warn(
             f"The criterion 'ssp' may have found groups in noise: {' and '.join(signs)}. "
-            "Choose the number of groups with fit(method='mixture').",
+            "Choose the number of groups with fit(method='soft').",
             InferenceWarning,
         )

@@ -10,12 +10,14 @@ import numpy as np
 from gpanel._typing import Floats, Ints
 from gpanel.estimation.estimators import EstimationOptions, GroupingTask
 from gpanel.estimation.pipeline import Estimate, classify, estimate
+from gpanel.estimation.soft import Sorting
 from gpanel.exceptions import DataError, InferenceWarning, warn
 from gpanel.grouping.matching import match_groups
 from gpanel.linear.covariance.base import Covariance, CovarianceOptions, estimable
 from gpanel.linear.products import Products
 from gpanel.panel import Panel
 from gpanel.parallel import run_tasks
+from gpanel.units.weighting import weighted_panel
 
 
 def bootstrap(original: Estimate, options: CovarianceOptions) -> Covariance:
@@ -45,20 +47,39 @@ def _draws(original: Estimate, options: CovarianceOptions) -> Floats:
     if (penalised := original.classification.penalised) is not None:
         estimation = replace(estimation, penalties=(penalised.penalty,))
     start = fit.labels if original.start is None else original.start
-    draw = partial(_draw, fit.panel, fit.coefficients.n_groups, estimation, start, fit.labels)
+    n_groups = fit.coefficients.n_groups
+    draw = partial(
+        _draw, fit.panel, n_groups, estimation, original.sorting if n_groups > 1 else None, start, fit.labels
+    )
     seeds = np.random.SeedSequence(estimation.seed).spawn(options.n_boot)
     return np.array(run_tasks(draw, seeds, n_jobs=options.n_jobs, progress=options.progress, label="Bootstrap"))
 
 
 def _draw(
-    panel: Panel, n_groups: int, options: EstimationOptions, start: Ints, labels: Ints, seed: np.random.SeedSequence
+    panel: Panel,
+    n_groups: int,
+    options: EstimationOptions,
+    sorting: Sorting | None,
+    start: Ints,
+    labels: Ints,
+    seed: np.random.SeedSequence,
 ) -> Floats:
     """The coefficients for one sample of units, with its groups matched to ``labels``."""
     rng = np.random.default_rng(seed)
     units = np.sort(rng.integers(panel.n_units, size=panel.n_units))
     options = replace(options, seed=int(rng.integers(2**63)))
-    products = Products.build(panel.take_units(units))
-    task = GroupingTask(options.regression.for_search(products), n_groups, options, start[units], structural=products)
+    products = unweighted = Products.build(panel.take_units(units))
+    if sorting is not None:
+        products = Products.build(weighted_panel(panel, sorting.unit_weights, sorting.rho).take_units(units))
+    task = GroupingTask(
+        options.regression.for_search(products),
+        n_groups,
+        options,
+        start[units],
+        structural=products,
+        unweighted=unweighted,
+        sorting=None if sorting is None else sorting.weighting,
+    )
     result = estimate(task, classify(task))
     order = match_groups(labels[units], result.fit.labels, n_groups)
     slopes, common = np.split(result.reported.vector, [result.reported.slopes.size])

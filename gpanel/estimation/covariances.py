@@ -12,7 +12,11 @@ from gpanel.linear.covariance import sandwich
 from gpanel.linear.covariance.base import Covariance, CovarianceOptions, estimable
 from gpanel.linear.covariance.clustered import clustered
 from gpanel.linear.covariance.cr2 import cr2
+from gpanel.linear.covariance.small_groups import for_small_groups
 from gpanel.linear.ols import LeastSquares
+from gpanel.linear.soft import SoftFit
+
+_LEAST_DF = 0.5  # a group of two units that are not quite certain has just under one degree of freedom
 
 
 @dataclass(frozen=True)
@@ -99,5 +103,12 @@ COVARIANCES: dict[str, CovarianceType] = {
 
 def covariance_of(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     """The covariance that ``options`` asks for, with NaN for each coefficient that has none."""
-    covariance = COVARIANCES[options.cov_type].compute(estimate, options)
-    return covariance.masked(estimable(estimate.fit, estimate.reported, options.clusters) & (covariance.df >= 1))
+    kind = COVARIANCES[options.cov_type]
+    covariance = kind.compute(estimate, options)
+    if estimate.sorting is not None and estimate.sorting.error is not None and not kind.resamples:
+        covariance = estimate.sorting.error.added_to(covariance)
+        if options.clusters and options.debiased and not kind.few_clusters:
+            assert isinstance(estimate.fit, SoftFit)
+            covariance = for_small_groups(covariance, estimate.fit, options.clusters)
+    df = covariance.df if covariance.coefficient_df is None else covariance.coefficient_df
+    return covariance.masked(estimable(estimate.fit, estimate.reported, options.clusters) & (df >= _LEAST_DF))

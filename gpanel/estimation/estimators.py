@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -25,7 +25,11 @@ from gpanel.units.weighting import WEIGHTINGS, Weighting
 
 @dataclass(frozen=True)
 class EstimationOptions:
-    """The choices that define an estimation, and so repeat it on other data. ``method`` names an estimator."""
+    """The choices that define an estimation, and so repeat it on other data. ``method`` names an estimator.
+
+    For an estimator that sorts first, ``sorting`` is the weighting that the user fixed for that step, if any, and
+    ``corrects_lags`` says whether to remove the bias of a lagged outcome.
+    """
 
     method: str = "kmeans"
     n_starts: int = DEFAULT_STARTS
@@ -35,6 +39,8 @@ class EstimationOptions:
     weighting: str | None = None
     jackknife: bool = False
     regression: Regression = ORDINARY
+    sorting: str | None = None
+    corrects_lags: bool = False
 
     @property
     def estimator(self) -> Estimator:
@@ -47,7 +53,11 @@ class EstimationOptions:
     @property
     def reports_likelihood(self) -> bool:
         """Whether the coefficients and their covariance come from the estimator's likelihood."""
-        return self.estimator.likelihood and self.regression.exogenous
+        return self.estimator.likelihood and self.regression.exogenous and not self.estimator.sorts_first
+
+    def for_sorting(self, weighting: str | None) -> EstimationOptions:
+        """Those of the first step, for an estimator that sorts first."""
+        return replace(self, method="mixture", weighting=weighting, jackknife=False, sorting=None)
 
     def maxima(self, data: Observations, n_groups: int, rough: bool = False) -> Maxima:
         return Maxima(Search(data, n_groups, self.n_starts, self.max_iter, np.random.default_rng(self.seed), rough))
@@ -65,6 +75,9 @@ class GroupingTask:
     estimator uses them. ``tick`` is told of finished steps. ``prepared`` is what the estimator's ``prepare`` made
     of these products, if that is known. With instruments, ``products`` hold fitted values, and ``structural`` the
     actual regressors. A ``rough`` result serves only to compare numbers of groups.
+
+    An estimator that sorts first regresses on the ``unweighted`` products, and sorts on others that have the weighting
+    ``sorting``. Without one, the data allows no sorting, and there is one group.
     """
 
     products: Products
@@ -75,6 +88,8 @@ class GroupingTask:
     prepared: Any = None
     structural: Products | None = None
     rough: bool = False
+    unweighted: Products | None = None
+    sorting: str | None = None
 
     def landscape(self) -> Landscape:
         return Landscape(build_objective(self.products), self.n_groups, self.options.max_iter)
@@ -117,10 +132,12 @@ class Estimator:
         The weighting that it implies, if any.
     likelihood
         Whether it has a likelihood, which then gives the coefficients, their covariance and the number of groups.
+    sorts_first
+        Whether that likelihood gives only the probabilities, and the user's own regression the coefficients.
     has_rough
         Whether it is faster when its task is ``rough``.
     prepare
-        Does the work that is the same for every number of groups, from the products and the units' weights.
+        Does the work that is the same for every number of groups, from the products, unit weights and options.
     """
 
     label: str
@@ -132,8 +149,9 @@ class Estimator:
     runs_for_one_group: bool = False
     weighting: str | None = None
     likelihood: bool = False
+    sorts_first: bool = False
     has_rough: bool = False
-    prepare: Callable[[Products, Floats | None], Any] | None = None
+    prepare: Callable[[Products, Floats | None, EstimationOptions], Any] | None = None
 
     @property
     def criteria(self) -> dict[str, Criterion]:
@@ -192,14 +210,30 @@ def _classifier_lasso(task: GroupingTask) -> Classification:
     return Classification(best.labels, best.converged, penalised=best, penalty_path=np.array([options.penalties, ssr]))
 
 
+def _unit_estimates(products: Products, unit_weights: Floats | None, options: EstimationOptions) -> PanelEstimates:
+    return panel_estimates(products, unit_weights, corrected=options.estimator.sorts_first)
+
+
 def _mixture(task: GroupingTask) -> Classification:
     # Only a bootstrap draw comes unprepared, and it holds the weights fixed.
-    data = task.prepared or panel_estimates(task.products, unit_weights=None)
+    data = task.prepared or _unit_estimates(task.products, None, task.options)
     maxima = task.options.maxima(data.for_search, task.n_groups, task.rough)
     return Classification(
         maxima.best.likelihood.probabilities.argmax(axis=0), maxima.best.converged, mixture=(data, maxima)
     )
 
+
+_MIXTURE = Estimator(
+    "Mixture",
+    _mixture,
+    keywords=("n_starts",),
+    needs_slopes=True,
+    runs_for_one_group=True,
+    weighting="gls",
+    likelihood=True,
+    has_rough=True,
+    prepare=_unit_estimates,
+)
 
 ESTIMATORS: dict[str, Estimator] = {
     "kmeans": Estimator("Least squares", _search, keywords=("n_starts",), has_rough=True),
@@ -210,17 +244,8 @@ ESTIMATORS: dict[str, Estimator] = {
         needs_slopes=True,
         runs_for_one_group=True,
     ),
-    "mixture": Estimator(
-        "Mixture",
-        _mixture,
-        keywords=("n_starts",),
-        needs_slopes=True,
-        runs_for_one_group=True,
-        weighting="gls",
-        likelihood=True,
-        has_rough=True,
-        prepare=panel_estimates,
-    ),
+    "mixture": _MIXTURE,
+    "soft": replace(_MIXTURE, label="Soft least squares", weighting=None, sorts_first=True),
     "membership": Estimator("Given memberships", _keep_labels, chosen_by="keyword", finds_groups=False),
     "start": Estimator("k-means from a start", _descend_from_labels, chosen_by="keyword"),
     "evaluate": Estimator("Given coefficients", _keep_labels, chosen_by="evaluate", finds_groups=False),

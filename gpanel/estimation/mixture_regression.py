@@ -9,6 +9,8 @@ import numpy as np
 from gpanel._typing import Floats, Ints
 from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.covariance.base import Covariance
+from gpanel.linear.products import Products
+from gpanel.mixture.covariance import Uncertainty
 from gpanel.mixture.fit import Maxima, MixtureFit
 from gpanel.mixture.parameters import Parameters
 from gpanel.units.common_part import CommonPart
@@ -17,10 +19,33 @@ from gpanel.units.summaries import NoiseModel, UnitSummaries
 
 
 @dataclass(frozen=True, eq=False)
+class MixtureErrors:
+    """The mixture's errors in the user's terms. Group g is the likelihood's group ``order[g]``."""
+
+    uncertainty: Uncertainty
+    on_centres: Floats
+    on_common: Floats
+    order: Ints
+
+    def influence(self) -> Floats:
+        """Each unit's share in the error of the coefficients, as (units, coefficients)."""
+        return self.uncertainty.influence(self.on_centres, self.on_common)
+
+    def influence_on_expectations(self, values: Floats) -> Floats:
+        """The same for Σ_i Σ_g p_ig·v_ig, with ``values`` as (count, groups, units)."""
+        return self.uncertainty.influence_on_expectations(values[:, np.argsort(self.order)])
+
+    def beyond_local(self, count: int) -> Floats:
+        """The covariance that rival centres add to the first ``count`` coefficients."""
+        return self.uncertainty.beyond_local(self.on_centres[:count])
+
+
+@dataclass(frozen=True, eq=False)
 class MixtureRegression:
     """A finished fit, with the covariance of ``coefficients.vector``.
 
     ``measured`` holds the units' misfits and the noise model behind them, which save the set a pass over the rows.
+    ``errors`` is as large as the panel, so it is kept only until the fit has been compared with least squares.
     """
 
     coefficients: Coefficients
@@ -29,18 +54,39 @@ class MixtureRegression:
     measured: tuple[UnitSummaries, NoiseModel]
     converged: bool
     left_effects_open: bool
+    errors: MixtureErrors | None
+
+    def renumbered(self, order: Ints) -> MixtureRegression:
+        """With group ``order[g]`` as group g."""
+        places = np.arange(len(self.coefficients.known))
+        slopes = self.coefficients.slopes
+        places[: slopes.size] = places[: slopes.size].reshape(slopes.shape)[order].ravel()
+        units, noise = self.measured
+        errors = self.errors
+        return replace(
+            self,
+            coefficients=self.coefficients.renumbered(order),
+            covariance=replace(self.covariance, matrix=self.covariance.matrix[np.ix_(places, places)]),
+            details=self.details.renumbered(order),
+            measured=(replace(units, misfits=units.misfits[:, order]), noise),
+            errors=errors
+            and MixtureErrors(
+                errors.uncertainty, errors.on_centres[places], errors.on_common[places], errors.order[order]
+            ),
+        )
 
 
 def finish_mixture(data: PanelEstimates, maxima: Maxima, max_iter: int) -> MixtureRegression:
     """Free the rest of γ, number the groups by their slopes, and find the standard errors."""
     optimum = maxima.refined(data.estimates, max_iter)
-    optimum = optimum.reordered(_group_order(data, _coefficients(data, optimum.at)))
+    optimum = optimum.reordered(slope_order(data.common.products, _coefficients(data, optimum.at)))
     at = optimum.at
     details, uncertainty = maxima.conclude(optimum.likelihood, data.first_step, data.units.scale)
-    covariance = Covariance(uncertainty.of(*_to_user(data.common, at.centres.shape)), maxima.df)
+    errors = MixtureErrors(uncertainty, *_to_user(data.common, at.centres.shape), np.arange(len(at.centres)))
+    covariance = Covariance(uncertainty.of(errors.on_centres, errors.on_common), maxima.df)
     measured = replace(data.units, misfits=data.estimates.misfits(at)), data.noise
     return MixtureRegression(
-        _coefficients(data, at), covariance, details, measured, optimum.converged, data.left_effects_open
+        _coefficients(data, at), covariance, details, measured, optimum.converged, data.left_effects_open, errors
     )
 
 
@@ -60,9 +106,8 @@ def _to_user(common: CommonPart, shape: tuple[int, ...]) -> tuple[Floats, Floats
     return on_centres.T, on_common.T
 
 
-def _group_order(data: PanelEstimates, coefficients: Coefficients) -> Ints:
-    """By ascending first slope, or by the intercept if that is the only one."""
-    products = data.common.products
+def slope_order(products: Products, coefficients: Coefficients) -> Ints:
+    """The groups by ascending first slope, or by the intercept if that is the only one."""
     kept = np.flatnonzero(products.basis.kept[products.panel.columns.x])
     keys = sorted(kept, key=lambda column: column == products.panel.columns.intercept)
     return np.lexsort(coefficients.slopes.T[keys[::-1]])

@@ -8,7 +8,8 @@ import numpy as np
 
 from gpanel._typing import Floats, Ints
 from gpanel.estimation.estimators import Classification, EstimationOptions, GroupingTask
-from gpanel.estimation.mixture_regression import MixtureRegression, finish_mixture
+from gpanel.estimation.mixture_regression import MixtureRegression, finish_mixture, slope_order
+from gpanel.estimation.soft import SecondStep, Sorting
 from gpanel.linear.coefficients import Coefficients, with_paths
 from gpanel.linear.jackknife import jackknife
 from gpanel.linear.ols import LeastSquares
@@ -26,6 +27,10 @@ class Estimate:
         The memberships that it was given, if any.
     reported
         The coefficients of ``fit``, or their bias-corrected values, or the mixture's.
+    second_step, sorted_by
+        For an estimator that sorts first: its regression, and the mixture's estimate if the data allows one.
+    sorting
+        What is kept of that estimate. Covariances need only this.
     """
 
     options: EstimationOptions
@@ -34,17 +39,23 @@ class Estimate:
     fit: LeastSquares
     reported: Coefficients
     mixture: MixtureRegression | None = None
+    second_step: SecondStep | None = None
+    sorted_by: Estimate | None = None
+    sorting: Sorting | None = None
 
 
 def classify(task: GroupingTask) -> Classification:
     estimator = task.options.estimator
-    if task.n_groups == 1 and not (estimator.runs_for_one_group and task.products.n_slopes):
+    cannot_sort = estimator.sorts_first and task.sorting is None
+    if task.n_groups == 1 and (cannot_sort or not (estimator.runs_for_one_group and task.products.n_slopes)):
         return Classification(np.zeros(task.products.panel.n_units, dtype=int))
     return estimator.classify(task)
 
 
 def estimate(task: GroupingTask, found: Classification) -> Estimate:
     """Fit at the memberships found. With instruments, a mixture gives only those, and 2SLS the coefficients."""
+    if task.options.estimator.sorts_first:
+        return _sort_then_regress(task, found)
     products = task.structural or task.products
     regress = task.options.regression.fit
     mixture = None
@@ -61,13 +72,34 @@ def estimate(task: GroupingTask, found: Classification) -> Estimate:
         order = _group_order(products.panel, found.labels, fit.coefficients)
         if (order != np.arange(task.n_groups)).any():
             penalised = found.penalised and found.penalised.renumbered(order)
-            mixture = mixture and replace(mixture, details=mixture.details.renumbered(order))
+            mixture = mixture and mixture.renumbered(order)
             found = replace(found, labels=np.argsort(order)[found.labels], penalised=penalised)
             fit = regress(products, found.labels, task.n_groups)
     reported = fit.coefficients
     if task.options.jackknife:
-        reported = with_paths(products.panel, fit.labels, reported.with_vector(jackknife(fit, regress)))
+        corrected = jackknife(fit, lambda half, units: regress(half, fit.labels[units], task.n_groups))
+        reported = with_paths(products.panel, fit.labels, reported.with_vector(corrected))
     return Estimate(task.options, task.labels, found, fit, reported, mixture)
+
+
+def _sort_then_regress(task: GroupingTask, found: Classification) -> Estimate:
+    products = task.unweighted
+    assert products is not None
+    options = task.options
+    if found.mixture is None:
+        step = SecondStep.run(products, np.ones((1, len(found.labels))), options)
+        return Estimate(options, None, found, step.fit, step.reported, second_step=step)
+    first = estimate(replace(task, options=options.for_sorting(task.sorting)), found)
+    assert first.mixture is not None
+    step = SecondStep.run(products, first.mixture.details.probabilities.T, options)
+    order = slope_order(products, step.reported)
+    if (order != np.arange(task.n_groups)).any():
+        mixture = first.mixture.renumbered(order)
+        found = replace(first.classification, labels=mixture.details.probabilities.argmax(axis=1))
+        fit = options.regression.fit(first.fit.products, found.labels, task.n_groups)
+        first = Estimate(first.options, None, found, fit, first.reported.renumbered(order), mixture)
+        step = SecondStep.run(products, mixture.details.probabilities.T, options)
+    return Estimate(options, None, first.classification, step.fit, step.reported, first.mixture, step, first)
 
 
 def _group_order(panel: Panel, labels: Ints, coefficients: Coefficients) -> Ints:

@@ -9,6 +9,7 @@ from gpanel.exceptions import OptionError
 from gpanel.linear.instrument_strength import first_stage_f
 from gpanel.linear.ols import LeastSquares, least_squares
 from gpanel.linear.products import Products
+from gpanel.linear.soft import SoftFit
 from gpanel.linear.two_stage import two_stage
 from gpanel.panel import Columns
 from gpanel.units.fitted_values import with_fitted_values
@@ -20,8 +21,13 @@ class Regression:
     label = ""  # follows the estimator's in a summary
     exogenous = True
 
-    def fit(self, products: Products, labels: Ints, n_groups: int) -> LeastSquares:
-        return least_squares(products, labels, n_groups)
+    def fit(self, products: Products, labels: Ints, n_groups: int, members: Floats | None = None) -> LeastSquares:
+        return least_squares(products, labels, n_groups, members)
+
+    def fit_softly(self, products: Products, probabilities: Floats) -> SoftFit:
+        """With each unit counted in each group by its probability, given as (groups, units)."""
+        fit = self.fit(products, probabilities.argmax(axis=0), len(probabilities), probabilities)
+        return SoftFit.of(fit, probabilities)
 
     def for_search(self, products: Products) -> Products:
         """The cross-products to find groups from."""
@@ -40,7 +46,7 @@ class InstrumentedRegression(Regression):
     label = ", 2SLS"
     exogenous = False
     _REFUSED: ClassVar = {
-        "method='classo'": "it rests on squared loss. Use method='mixture' or 'kmeans'",
+        "method='classo'": "it rests on squared loss. Use method='soft' or 'kmeans'",
         "evaluate()": "squared loss does not sort units with endogenous regressors",
         "reassign()": "squared loss does not sort units with endogenous regressors",
         "Unit selection (beta > 0)": "it rests on squared loss, which endogenous regressors distort",
@@ -51,8 +57,8 @@ class InstrumentedRegression(Regression):
         "to_linearmodels()": "PanelOLS has none",
     }
 
-    def fit(self, products: Products, labels: Ints, n_groups: int) -> LeastSquares:
-        return two_stage(products, labels, n_groups)
+    def fit(self, products: Products, labels: Ints, n_groups: int, members: Floats | None = None) -> LeastSquares:
+        return two_stage(products, labels, n_groups, members)
 
     def for_search(self, products: Products) -> Products:
         return with_fitted_values(products)

@@ -23,7 +23,6 @@ from gpanel.intake.metadata import ModelMetadata
 from gpanel.limits import MAX_COEFFICIENTS, check_limit
 from gpanel.linear.products import Products
 from gpanel.panel import Panel
-from gpanel.panel.lagged_outcome import lag_multiples
 from gpanel.tuning import MANY_SINGLETONS, WEAK_INSTRUMENTS
 
 _COINCIDE = 1e-3  # groups whose densities agree so closely in every unit are one
@@ -169,9 +168,11 @@ def outlier_note(fit: BaseFit) -> str:
     if fit.mixture is None or not fit.mixture.outliers.any():
         return ""
     outliers = fit.units[fit.mixture.outliers]
+    in_regression = ", but counts in the regression" * fit.options.estimator.sorts_first
     return (
         f"No fitted group describes {counted(len(outliers), 'outlying unit')}: {listing(outliers)}. An outlier has no "
-        "say in the mixture's centres. It is listed with the nearest group, and its set holds every group."
+        f"say in the mixture's centres{in_regression}. It is listed with the nearest group, and its set holds every "
+        "group."
     )
 
 
@@ -217,20 +218,4 @@ def warn_of_fit(fit: GroupedFit) -> None:
             f"The Classifier-Lasso left {counted(fit.penalised.refilled, 'group')} empty; each took the unit "
             "nearest to it. Try another penalty or fewer groups.",
             IdentificationWarning,
-        )
-
-
-def warn_of_explosive_lags(fit: GroupedFit, panel: Panel) -> None:
-    """The jackknife can overshoot where the outcome is persistent."""
-    lags = list(fit.metadata.lagged_outcomes)
-    if not (fit.options.jackknife and lags):
-        return
-    by_group = np.hstack([fit.coefficients.slopes, np.tile(fit.coefficients.common, (fit.n_groups, 1))])
-    totals = pd.Series(by_group[:, lags] @ lag_multiples(panel), fit.groups)
-    if len(explosive := totals[totals >= 1]):
-        listed = ", ".join(f"{total:.3f} in group {show(group)}" for group, total in explosive.items())
-        warn(
-            f"After the jackknife, the sum of the outcome's lags is {listed}. From 1 on, the outcome is explosive "
-            "and has no long-run effects. The correction assumes a stationary outcome, and is not reliable here.",
-            InferenceWarning,
         )

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gpanel.estimation.comparisons import pooled_coefficients
 from gpanel.estimation.estimators import EstimationOptions
-from gpanel.estimation.regressions import regression_for
+from gpanel.estimation.regressions import ORDINARY, regression_for
 from gpanel.exceptions import OptionError
 from gpanel.fitting.base import Inference
 from gpanel.fitting.checks import check_model
@@ -48,6 +49,7 @@ def evaluate(
         seen=panel.effects.seen(panel, labels, len(groups)),
         n_parameters=count_parameters(panel, labels, coefficients),
         informative=data.products.informative,
+        pooled=pooled_coefficients(data.products, ORDINARY),
         options=EstimationOptions("evaluate"),
         inference=Inference("none", "", use_t=True),
     )

@@ -23,7 +23,7 @@ _STATSMODELS_KEYWORDS = {"groups": "clusters", "maxlags": "bandwidth", "use_corr
 
 OWN_COVARIANCE = (
     "The mixture's own standard errors allow for misclassification and for dependence within units, and only "
-    "cov_type='bootstrap' can replace them. For others, fit again with membership=res.membership and weighting='gls'."
+    "cov_type='bootstrap' can replace them. For others, fit with method='soft'."
 )
 
 
@@ -90,20 +90,26 @@ def group_count(n_groups: Any, name: str = "n_groups") -> int:
 def read_fit_options(keywords: FitKeywords, regression: Regression) -> FitOptions:
     method = _method(keywords)
     regression.require(f"method={method!r}")
+    sorts_first = ESTIMATORS[method].sorts_first
+    weighting = _weighting(keywords.weighting, method)
+    correction = choice("bias_correction", keywords.bias_correction, (None, "none", "jackknife"))
     estimation = EstimationOptions(
         method=method,
         n_starts=whole("n_starts", _or(keywords.n_starts, DEFAULT_STARTS)),
         max_iter=whole("max_iter", _or(keywords.max_iter, MAX_ITER)),
         seed=seed_value(keywords.seed),
         penalties=_penalties(keywords.penalty),
-        weighting=_weighting(keywords.weighting, method),
-        jackknife=bool(choice("bias_correction", keywords.bias_correction, (None, "jackknife"))),
+        weighting=None if sorts_first else weighting,
+        jackknife=correction == "jackknife",
         regression=regression,
+        sorting=weighting if sorts_first else None,
+        corrects_lags=sorts_first and correction is None,
     )
     covariance, clusters = read_covariance_options(keywords, estimation)
-    if estimation.jackknife and estimation.estimator.likelihood:
+    if estimation.jackknife and estimation.estimator.likelihood and not sorts_first:
         raise OptionError(
-            f"The jackknife corrects least squares at fixed groups, so it does not go with method={method!r}."
+            f"The jackknife corrects least squares at fixed groups, so it does not go with method={method!r}. "
+            "Use method='soft'."
         )
     membership = getattr(keywords, method) if ESTIMATORS[method].chosen_by == "keyword" else None
     return FitOptions(estimation, covariance, membership, clusters, covariance.n_jobs, covariance.progress)

@@ -44,8 +44,11 @@ def select(
             f"criterion={criterion!r} needs residual degrees of freedom, and {counts[-1]} groups leave none."
         )
     place = int(np.argmin(_contending_values(table[criterion], found)))
+    result, departure = fitter.estimate(tasks[place], found[place])
+    if (in_levels := fitter.in_levels(departure)) is not None:
+        return select(in_levels, counts, criterion, shows_table)
     _warn_of_choice(counts, place, found, fitter.products)
-    best = fitter.finish(tasks[place], found[place], numbered(counts[place]))
+    best = fitter.finish(result, departure, numbered(counts[place]))
     return replace(best, selection=SelectionTable(criterion, table))
 
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from gpanel._typing import Bools, Floats
+from gpanel.estimation.departure import Departure
+from gpanel.estimation.soft import LagRoots, Sorting
 from gpanel.fitting.base import BaseFit
 from gpanel.grouping.classo import PenalisedFit
 from gpanel.grouping.kmeans.driver import SearchReport
@@ -39,6 +41,16 @@ class GroupedFit(BaseFit):
         With instruments, the classical and the clustered F, as (groups, endogenous regressors, 2).
     penalty_path
         The Classifier-Lasso's penalties and the SSR at each, as two rows.
+    sorting
+        The first step of the soft estimator. ``unit_weights`` and ``rho`` are then those of its regression: none.
+    whitening_departed
+        Whether that step was done again in levels, since whitening changed the slopes.
+    lag_roots
+        Set if the coefficients are corrected for the bias of a lagged outcome by its formula.
+    pooled
+        The coefficients of least squares with one group. A file of format 2 or earlier has none.
+    departure
+        How a weighted fit, or a sorting, compares with least squares at the same groups.
     """
 
     metadata: ModelMetadata
@@ -55,6 +67,25 @@ class GroupedFit(BaseFit):
     search: SearchReport | None = None
     penalised: PenalisedFit | None = None
     penalty_path: Floats | None = None
+    sorting: Sorting | None = None
+    whitening_departed: bool = False
+    lag_roots: LagRoots | None = None
+    pooled: Floats | None = None
+    departure: Departure | None = None
+
+    def as_sorted(self) -> GroupedFit:
+        """The fit that found the groups: the first step of the soft estimator, and otherwise this one."""
+        if (sorting := self.sorting) is None:
+            return self
+        return replace(
+            self,
+            coefficients=sorting.centres,
+            uncorrected=sorting.centres,
+            options=self.options.for_sorting(sorting.weighting),
+            unit_weights=sorting.unit_weights,
+            rho=sorting.rho,
+            sorting=None,
+        )
 
     @property
     def units(self) -> pd.Index:
@@ -67,8 +98,7 @@ class GroupedFit(BaseFit):
     @cached_property
     def shown(self) -> Bools:
         """The entries of ``Coefficients.vector`` whose regressor stayed."""
-        columns = self.metadata.columns
-        return np.concatenate([np.tile(self.kept[columns.x], self.n_groups), self.kept[columns.w]])
+        return self.kept[self.metadata.columns.terms(self.n_groups)]
 
     @cached_property
     def names(self) -> list[str]:
@@ -89,6 +119,11 @@ class GroupedFit(BaseFit):
     def slope_terms(self) -> list[str]:
         x = self.metadata.columns.x
         return [name for name, kept in zip(self.metadata.regressors[x], self.kept[x], strict=True) if kept]
+
+    @property
+    def is_instrumented(self) -> bool:
+        """Whether an endogenous term stayed in the model."""
+        return bool(self.kept[list(self.metadata.endogenous)].any())
 
     @property
     def df_resid(self) -> int:

@@ -14,6 +14,7 @@ from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.intake.sample import Sample
 from gpanel.linear.coefficients import best_groups, residuals
+from gpanel.linear.covariance.base import Covariance
 from gpanel.linear.effect_shifts import EffectShifts
 from gpanel.linear.outline import Outline
 from gpanel.linear.regressor_effects import RegressorEffects
@@ -32,8 +33,8 @@ class FittedState(BaseState):
     ----------
     known_statistics
         The sums of squares, once they are computed or where the rows are gone.
-    known_panel
-        The panel that the fit used, with what it has already computed.
+    known_panel, sorted_panel
+        The panels that the fit and any sorting used, with what they have already computed.
     known_net_ss, known_shifts, known_regressor_effects
         The same for the properties of those names. They stay None if the model has no use for them, or if the rows
         were gone before format 3.
@@ -48,6 +49,7 @@ class FittedState(BaseState):
     data: ModelData | None = None
     known_statistics: FitStatistics | None = None
     known_panel: Panel | None = None
+    sorted_panel: Panel | None = None
     known_net_ss: float | None = None
     known_shifts: EffectShifts | None = None
     known_regressor_effects: RegressorEffects | None = None
@@ -64,6 +66,13 @@ class FittedState(BaseState):
         if self.known_panel is not None:
             return self.known_panel
         return weighted_panel(self.sample.panel, self.fit.unit_weights, self.fit.rho)
+
+    def as_sorted(self) -> FittedState:
+        """The state of :meth:`GroupedFit.as_sorted`. It has no covariance of its own."""
+        if self.fit.sorting is None:
+            return self
+        unknown = Covariance.unknown(len(self.fit.shown))
+        return FittedState(self.fit.as_sorted(), unknown, data=self.data, known_panel=self.sorted_panel)
 
     @property
     def statistics(self) -> FitStatistics:
@@ -115,6 +124,7 @@ class FittedState(BaseState):
             covariance_source=self.covariance,
             data=None,
             known_panel=None,
+            sorted_panel=None,
             known_statistics=self.statistics,
             known_net_ss=self.net_ss,
             known_shifts=self.shifts,

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.covariances import COVARIANCES, CovarianceType, covariance_of
+from gpanel.estimation.covariances import COVARIANCES, covariance_of
 from gpanel.estimation.estimators import Classification
 from gpanel.estimation.pipeline import Estimate
+from gpanel.estimation.soft import SecondStep
 from gpanel.exceptions import DataError, InferenceWarning, OptionError, show, warn
 from gpanel.fitting.base import Inference
 from gpanel.fitting.fit_options import OWN_COVARIANCE, FitKeywords, FitOptions, read_covariance_options
@@ -40,6 +41,8 @@ def plan_covariance(
         metadata.calendar.require_order(f"cov_type={planned.cov_type!r}")
     if "clusters" in kind.keywords:
         names, clusters = read_clusters(options.clusters, data.source, data.sample, metadata)
+        if options.clusters is None and options.estimation.estimator.sorts_first and metadata.nested:
+            names, clusters = [str(metadata.units.name)], (panel.units.codes(),)
         if kind.few_clusters and len(clusters) > 1:
             raise OptionError(f"cov_type={planned.cov_type!r} takes one clustering. Give one column in clusters=.")
         planned = replace(planned, clusters=clusters)
@@ -64,7 +67,7 @@ def attach_covariance(
     if options.clusters and estimate.fit.products.n_slopes:
         counts = clusters_per_group(estimate.fit, options.clusters)
         inference = replace(inference, group_clusters=counts)
-        _warn_of_few_clusters(counts, groups, kind)
+        _warn_of_few_clusters(counts, groups, kind.few_clusters or estimate.options.estimator.sorts_first)
     compute = partial(covariance_of, estimate, options)
     # A confidence set needs no covariance. But one that can fail or warn belongs in the call to fit.
     if not (kind.resamples or kind.few_clusters or len(options.clusters) > 1):
@@ -90,7 +93,9 @@ def with_covariance(state: FittedState, cov_type: Any, use_t: Any, cov_kwds: Map
     options = FitOptions(fit.options, planned, clusters=clusters)
     planned, inference = plan_covariance(options, require_data(state.data), fit.metadata)
     found = Classification(fit.labels, penalised=fit.penalised)
-    estimate = Estimate(fit.options, None, found, regression_of(state), fit.coefficients)
+    estimate = Estimate(
+        fit.options, None, found, regression_of(state, corrected=True), fit.coefficients, sorting=fit.sorting
+    )
     covariance, inference = attach_covariance(estimate, planned, inference, fit.groups)
     return replace(state, fit=replace(fit, inference=inference), covariance_source=covariance)
 
@@ -102,10 +107,16 @@ def inverse_gram(state: FittedState) -> Floats:
     return inverse[np.ix_(state.fit.shown, state.fit.shown)]
 
 
-def regression_of(state: FittedState) -> LeastSquares:
-    """The regression at the fit's memberships and weights."""
+def regression_of(state: FittedState, corrected: bool = False) -> LeastSquares:
+    """The regression at the fit's memberships or probabilities, and weights; if asked, with its lags ``corrected``."""
+    fit = state.fit
     with one_blas_thread():
-        return state.fit.options.regression.fit(Products.build(state.panel), state.fit.labels, state.fit.n_groups)
+        products = Products.build(state.panel)
+        if not fit.options.estimator.sorts_first:
+            return fit.options.regression.fit(products, fit.labels, fit.n_groups)
+        probabilities = np.ones((1, len(fit.labels))) if fit.mixture is None else fit.mixture.probabilities.T
+        options = replace(fit.options, jackknife=False, corrects_lags=corrected and fit.options.corrects_lags)
+        return SecondStep.run(products, probabilities, options).fit
 
 
 def few_clusters_note(counts: Ints, groups: pd.Index, most: int) -> str:
@@ -122,14 +133,14 @@ def few_clusters_note(counts: Ints, groups: pd.Index, most: int) -> str:
     )
 
 
-def _warn_of_few_clusters(counts: Ints, groups: pd.Index, kind: CovarianceType) -> None:
+def _warn_of_few_clusters(counts: Ints, groups: pd.Index, is_corrected: bool) -> None:
     messages = []
     if (counts == 1).any():
         messages.append(
             f"Group {' and group '.join(map(show, groups[counts == 1]))}: with only one cluster, a group's standard "
             f"errors cannot be estimated and are NaN. Use {'fewer groups, or ' * (len(groups) > 1)}cov_type='robust'."
         )
-    if not kind.few_clusters and (note := few_clusters_note(counts, groups, VERY_FEW_CLUSTERS)):
+    if not is_corrected and (note := few_clusters_note(counts, groups, VERY_FEW_CLUSTERS)):
         messages.append(note)
     if messages:
         warn(" ".join(messages), InferenceWarning)

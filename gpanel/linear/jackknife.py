@@ -13,8 +13,11 @@ from gpanel.linear.products import Products
 from gpanel.panel import Panel
 
 
-def jackknife(fit: LeastSquares, regress: Callable[[Products, Ints, int], LeastSquares]) -> Floats:
-    """Twice the coefficients less their mean over the two halves; NaN where a half does not determine one."""
+def jackknife(fit: LeastSquares, regress: Callable[[Products, Ints], LeastSquares]) -> Floats:
+    """Twice the coefficients less their mean over the two halves; NaN where a half does not determine one.
+
+    ``regress`` fits a half, given which of the units it holds.
+    """
     panel = fit.panel
     early = _first_halves(panel)
     if not early.any():
@@ -22,7 +25,7 @@ def jackknife(fit: LeastSquares, regress: Callable[[Products, Ints, int], LeastS
     corrected = 2 * fit.coefficients.vector
     for rows in (early, ~early):
         half, units = panel.take_rows(rows)
-        estimate = regress(Products.build(half), fit.labels[units], fit.coefficients.n_groups)
+        estimate = regress(Products.build(half), units)
         corrected -= estimate.coefficients.vector / 2
     return corrected
 

@@ -10,6 +10,7 @@ import pandas as pd
 from gpanel._typing import Ints
 from gpanel.diagnostics import findings as diagnosis
 from gpanel.exceptions import IdentificationWarning, OptionError, counted, listing, warn
+from gpanel.fitting.bias_checks import serial_note
 from gpanel.fitting.checks import outlier_note, weak_instruments_note
 from gpanel.fitting.state import FittedState
 from gpanel.intake.arguments import unit_positions
@@ -30,11 +31,15 @@ from gpanel.units.first_stages import FirstStages
 def procedure_for(state: FittedState, **options: Any) -> Procedure:
     """The defaults are the paper's, except that its test covers neither whitened data nor weak instruments."""
     fit = state.fit
-    is_beyond_paper = fit.options.weighting_type.whitens or not fit.options.regression.exogenous
+    is_beyond_paper = (
+        fit.mixture is not None or fit.options.weighting_type.whitens or not fit.options.regression.exogenous
+    )
     return Procedure.with_defaults(is_beyond_paper and not fit.metadata.effects.group_specific, **options)
 
 
 def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -> MembershipConfidenceSet:
+    reported = state
+    state = reported.as_sorted()
     fit = state.fit
     panel = state.panel
     metadata = fit.metadata
@@ -54,37 +59,44 @@ def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -
                 f"{listing(metadata.units[positions][misplaced])}. Call res.reassign() first."
             )
     with one_blas_thread():  # the products are too small to repay waking more
-        sets = confidence_set(_fit_to_test(state, procedure.cluster == "unit"), procedure, chosen)
+        sets = confidence_set(
+            _fit_to_test(state, procedure.cluster == "unit", reported.fit.sorting is not None), procedure, chosen
+        )
     settings = describe_settings(procedure, sets.bandwidth)
     general = remarks(procedure, (metadata.entities.name, metadata.units.name) if metadata.nested else None)
-    account = Account(procedure, sets.bandwidth, settings, general, _cautions(state, sets, positions))
-    return MembershipConfidenceSet(sets, fit, positions, account, partial(_diagnostic_notes, state, procedure))
+    account = Account(procedure, sets.bandwidth, settings, general, _cautions(reported, sets, positions))
+    return MembershipConfidenceSet(
+        sets, reported.fit, positions, account, partial(_diagnostic_notes, reported, procedure)
+    )
 
 
-def _fit_to_test(state: FittedState, by_unit: bool) -> FitToTest:
+def _fit_to_test(state: FittedState, by_unit: bool, corrected: bool) -> FitToTest:
     fit = state.fit
     panel = informative_rows(state.panel).panel
     shared = (panel, fit.labels, fit.uncorrected, by_unit, fit.mixture)
     if not fit.options.regression.exogenous:
         return InstrumentedFit(*shared, FirstStages.estimate(panel, fit.labels, fit.n_groups))
-    if not fit.options.weighting_type.whitens:
-        return FitInLevels(*shared)
-    return WhitenedFit(*shared) if fit.mixture is None else FitOfMixture(*shared, fit.measured)
+    if fit.mixture is not None:
+        return FitOfMixture(*shared, fit.measured, corrected)
+    return WhitenedFit(*shared) if fit.options.weighting_type.whitens else FitInLevels(*shared)
 
 
 def _cautions(state: FittedState, sets: PanelSets, positions: Ints | slice) -> list[Caution]:
     """The set's cautions, with a warning for each that calls for one."""
     fit = state.fit
-    panel = state.panel
     if fit.n_groups == 1:
         return []
+    panel = state.as_sorted().panel
     names = fit.metadata.units[positions]
     has_spread = fit.mixture is not None and bool(fit.mixture.spread.any())
     is_weak = bool(weak_instruments_note(fit))
-    facts = FitFacts(fit.unit_weights is not None, fit.options.weighting_type.whitens, has_spread, is_weak)
+    on_own_slopes = fit.options.weighting_type.whitens or fit.mixture is not None
+    facts = FitFacts(fit.as_sorted().unit_weights is not None, on_own_slopes, has_spread, is_weak)
     cautions = announced([*rejected_units(names[sets.own_group_rejected()]), *design_cautions(panel, sets, facts)])
     if outliers := outlier_note(fit):
         cautions.append(Caution(outliers))
+    if serial := serial_note(fit):
+        cautions.append(Caution(serial))
     if len(silent := names[sets.tails.evidence.uninformative]):
         message = (
             f"Some or all tests have no variance, and so never reject, for {counted(len(silent), 'unit')}: "
@@ -106,7 +118,7 @@ def _diagnostic_notes(state: FittedState, procedure: Procedure) -> list[str]:
     allows_spread = fit.mixture is not None and procedure.variance_type.from_noise_alone
     matters_if_rejected = {
         diagnosis.EQUAL_WITHIN: procedure.target == "true" and not allows_spread,
-        diagnosis.NO_SERIAL: not fit.rho,
+        diagnosis.NO_SERIAL: not fit.rho and fit.sorting is None,
         diagnosis.ENTITIES: procedure.cluster == "entity",
         diagnosis.UNITS: True,
     }

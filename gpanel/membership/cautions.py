@@ -41,10 +41,10 @@ class Caution:
 
 @dataclass(frozen=True)
 class FitFacts:
-    """Whether the fit weighted its units, whitened its rows, found a spread within groups, and has weak instruments."""
+    """Whether the fit weighted its units, has the set of GLS and the mixture, a spread, and weak instruments."""
 
     weighted: bool
-    whitened: bool
+    tests_own_slopes: bool
     has_spread: bool
     weak_instruments: bool
 
@@ -86,11 +86,11 @@ def rejected_units(names: Collection[Any]) -> list[Caution]:
 
 
 def _remedy(panel: Panel, procedure: Procedure, fit: FitFacts) -> str:
-    if panel.instruments is not None and (panel.effects.group_specific or fit.whitened):
+    if panel.instruments is not None and (panel.effects.group_specific or fit.tests_own_slopes):
         return "Read the sets as a lower bound on the doubt."
-    if panel.effects.group_specific or (fit.whitened and procedure.variance_type.from_noise_alone):
+    if panel.effects.group_specific or (fit.tests_own_slopes and procedure.variance_type.from_noise_alone):
         return "Measure the coverage with coverage_check()."
-    return "Use membership_cs() with its defaults." if fit.whitened else "Use fit(method='mixture')."
+    return "Use membership_cs() with its defaults." if fit.tests_own_slopes else "Use fit(method='soft')."
 
 
 def _ignored_spread(sets: PanelSets, fit: FitFacts) -> Caution | None:
@@ -142,12 +142,12 @@ def _narrow_effects(panel: Panel, sets: PanelSets, fit: FitFacts) -> Caution | N
         return None
     procedure = sets.procedure
     share = typical_share(panel)
-    refits_them = fit.whitened and procedure.variance_type.from_noise_alone and procedure.target == "true"
+    refits_them = fit.tests_own_slopes and procedure.variance_type.from_noise_alone and procedure.target == "true"
     if share <= (NARROW_EVEN_IF_REFITTED if refits_them else NARROW_EFFECTS):
         return None
     remedy = "Absorb coarser effects."
     if share <= NARROW_EVEN_IF_REFITTED:
-        remedy = "The default set after fit(method='mixture') allows for that."
+        remedy = "The default set after fit(method='soft') allows for that."
     return Caution(
         f"Caution: each absorbed effect rests on about {1 / share:.1f} units, so it follows their noise and their "
         f"estimated groups, and the sets are too small. {remedy}",

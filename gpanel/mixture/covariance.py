@@ -53,9 +53,21 @@ class Uncertainty:
 
         Where groups overlap, the centres have rivals beyond any local form, and the widening for them is added.
         """
-        local = self._of_centres(np.zeros((self._likelihood.at.centres.shape[1], on_common.shape[1])))
-        beyond = self._rivals.beyond(local)
-        return np.asarray(self._local(on_centres, on_common) + on_centres @ block_diag(*beyond) @ on_centres.T)
+        return np.asarray(self._local(on_centres, on_common) + self.beyond_local(on_centres))
+
+    def beyond_local(self, on_centres: Floats) -> Floats:
+        """That widening alone."""
+        local = self._of_centres(np.zeros((self._likelihood.at.centres.shape[1], self._first_step.axes.shape[1])))
+        return np.asarray(on_centres @ block_diag(*self._rivals.beyond(local)) @ on_centres.T)
+
+    def influence(self, on_centres: Floats, on_common: Floats) -> Floats:
+        """Each unit's share in the error of such functions, as (units, functions)."""
+        return self._influence(*self._on_parameters(on_centres, on_common))
+
+    def influence_on_expectations(self, values: Floats) -> Floats:
+        """The same for Σ_i Σ_g p_ig·v_ig, through the error in p_ig. ``values`` is (functions, groups, units)."""
+        rest = np.zeros((len(values), self._first_step.axes.shape[1]))
+        return self._influence(self._derivatives.of_expectations(values), rest)
 
     def slope_error(self) -> Floats:
         """S_g as (groups, p, p): the mean squared error of θ̂_g as seen from a typical unit's own slopes.
@@ -72,19 +84,26 @@ class Uncertainty:
         n_groups, p = self._likelihood.at.centres.shape
         return diagonal_blocks(self._local(np.eye(n_groups * p), np.tile(on_common, (n_groups, 1))), n_groups)
 
-    def _local(self, on_centres: Floats, on_common: Floats) -> Floats:
-        axes, first_scores, dispersion = self._first_step
+    def _on_parameters(self, on_centres: Floats, on_common: Floats) -> tuple[Floats, Floats]:
+        """The coefficients on the likelihood's parameters, and on the directions that move no unit's estimates."""
+        axes = self._first_step.axes
         centres, _, common, _ = self._likelihood.at.slices
         weights = np.zeros((len(on_centres), len(self.inverse_information)))
         weights[:, centres] = on_centres
         weights[:, common] = on_common @ axes.T
-        # The directions that move no unit's estimates rest on the first step alone.
-        rest = on_common - weights[:, common] @ axes
-        directions = self.inverse_information @ weights.T
-        model = weights @ directions + dispersion * rest @ rest.T
+        return weights, on_common - weights[:, common] @ axes
 
-        on_first_scores = axes.T @ directions[common] + dispersion * rest.T
-        influence = self._derivatives.scores_along(directions) + first_scores @ on_first_scores
+    def _influence(self, weights: Floats, rest: Floats) -> Floats:
+        """The ``rest`` rests on the first step alone."""
+        axes, first_scores, dispersion = self._first_step
+        directions = self.inverse_information @ weights.T
+        on_first_scores = axes.T @ directions[self._likelihood.at.slices[2]] + dispersion * rest.T
+        return np.asarray(self._derivatives.scores_along(directions) + first_scores @ on_first_scores)
+
+    def _local(self, on_centres: Floats, on_common: Floats) -> Floats:
+        weights, rest = self._on_parameters(on_centres, on_common)
+        model = weights @ self.inverse_information @ weights.T + self._first_step.dispersion * rest @ rest.T
+        influence = self._influence(weights, rest)
         n_units = len(influence)
         sandwich = influence.T @ influence * n_units / max(n_units - len(self._likelihood.at.centres), 1)
         return _larger(model, sandwich)

@@ -101,6 +101,7 @@ class Derivatives:
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.at = likelihood.at
+        self._likelihood = likelihood
         self.n_units = len(likelihood.data)
         self._probabilities = likelihood.probabilities * ~likelihood.outliers
         self._of_densities = likelihood.densities.derivatives(self._probabilities)
@@ -134,6 +135,20 @@ class Derivatives:
         scale = np.concatenate([self._of_densities.scale, self.at.shares.scale(self._probabilities)])
         scale[self._spread] = self.at.spread.scale(scale[self._spread], self.n_units)
         return scale
+
+    def of_expectations(self, values: Floats) -> Floats:
+        """The gradient of Σ_i Σ_g p_ig·v_ig for each of ``values`` (count, groups, units), as (count, parameters).
+
+        It is Σ_i Σ_g p_ig·(v_ig − v̄_i) times the unit's score in group g, and a gradient is linear in such weights.
+        """
+        probabilities = self._likelihood.probabilities
+        densities = self._likelihood.densities
+        weights = probabilities * (values - (probabilities * values).sum(axis=1, keepdims=True))
+        of_no_unit = densities.derivatives(0 * probabilities).gradient
+        others = np.array([densities.derivatives(each).gradient - of_no_unit for each in weights])
+        if self._chain_rule is not None:
+            others[:, self._spread] = others[:, self._spread] @ self._chain_rule[0]
+        return np.hstack([others, [self.at.shares.scores(each).sum(axis=1) for each in weights]])
 
     def scores_along(self, directions: Floats) -> Floats:
         """Each unit's score times ``directions`` (parameters, count), as (units, count)."""

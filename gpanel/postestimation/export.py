@@ -24,6 +24,11 @@ def to_panel_ols(state: FittedState) -> Any:
             "PanelOLS cannot whiten, so it cannot reproduce a GLS or mixture fit. For OLS at these groups, call "
             "model.fit(membership=res.membership).to_linearmodels()."
         )
+    if fit.options.estimator.sorts_first and (fit.n_groups > 1 or fit.lag_roots is not None):
+        raise OptionError(
+            "PanelOLS can neither count a unit in several groups nor correct for a lagged outcome, so it cannot "
+            "reproduce this fit. For OLS at these groups, call model.fit(membership=res.membership).to_linearmodels()."
+        )
     panel = state.panel
     effects = panel.effects
     if effects.entity.count > 1 or panel.absorbed is not None:

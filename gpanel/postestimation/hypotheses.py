@@ -19,7 +19,7 @@ _SINGULAR = 1e-10  # an eigenvalue of the restrictions' correlation matrix that 
 def t_test(state: BaseState, hypotheses: Any, use_t: bool | None) -> Any:
     matrix, constants = _restrictions(state, hypotheses)
     df: Any = state.covariance.df
-    if state.covariance.satterthwaite is not None:
+    if not state.covariance.has_one_df:
         df = state.covariance.t_df(_on_all_coefficients(state.fit, matrix)).squeeze()
     return _statsmodels_results(state, df).t_test((matrix, constants), use_t=use_t)
 
@@ -57,6 +57,8 @@ def wald_test(state: BaseState, hypotheses: Any, use_f: bool | None, scalar: boo
         if not df > 0:
             raise OptionError(f"There are too few clusters to test {len(matrix)} restrictions jointly. Test fewer.")
         statistic = statistic * df / eta
+    elif not state.covariance.has_one_df:
+        df = float(state.covariance.t_df(_on_all_coefficients(state.fit, matrix)).min())
     return ContrastResults(F=statistic / max(rank, 1), df_denom=df, df_num=rank)
 
 

@@ -66,10 +66,11 @@ def likelihood_ratio_test(full: FittedState, restricted: FittedState) -> tuple[f
 def _check_nested(full: FittedState, restricted: FittedState) -> int:
     """The number of restrictions."""
     fits = (full.fit, restricted.fit)
-    if any(fit.options.weighting or not fit.options.regression.exogenous or fit.options.jackknife for fit in fits):
+    options = [fit.options for fit in fits]
+    if any(o.weighting or o.estimator.likelihood or o.jackknife or not o.regression.exogenous for o in options):
         raise OptionError(
-            "This test compares sums of squares, so it does not go with weighting, the mixture, the jackknife or "
-            "instruments. Use wald_test()."
+            "This test compares sums of squares, so it does not go with weighting, the mixture, the soft estimator, "
+            "the jackknife or instruments. Use wald_test()."
         )
     if len({(fit.metadata.outcome, fit.metadata.n_rows, fit.metadata.weights) for fit in fits}) > 1:
         raise OptionError("The two fits must have the same outcome, rows and weights.")

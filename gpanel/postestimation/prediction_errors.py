@@ -40,7 +40,7 @@ def prediction_results(state: FittedState, rows: RowsToPredict, mean: Floats, we
     variance[(np.abs(design[np.isnan(state.bse)]) > _UNSEEN).any(axis=0)] = np.nan
     kind = fit.inference.kind
     # statsmodels takes df_resid here under every covariance that it has.
-    own_df = kind is not None and (kind.from_likelihood or kind.few_clusters)
+    own_df = kind is not None and (kind.from_likelihood or not state.covariance.has_one_df)
     return PredictionResults(
         mean,
         np.where(np.isnan(mean), np.nan, variance),

@@ -20,11 +20,12 @@ from gpanel.grouping.criteria import Criterion
 from gpanel.report.frames import HEADINGS, coefficient_cell
 from gpanel.report.mixture_notes import mixture_notes, whitening_notes
 from gpanel.report.render import Table, number, percent
+from gpanel.report.soft_notes import bias_cautions, pooled_notes, soft_notes
 from gpanel.report.tables import Report, Report2, SafeTable, facts_table
 from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS
 
 _TITLE = "Grouped Panel Regression Results"
-_ONE_GROUP = "With n_groups=None, fit(method='mixture') can choose one group."
+_ONE_GROUP = "With n_groups=None, fit(method='soft') can choose one group."
 _SLIM = ("Dep. Variable", "Method", "Covariance Type", "No. Observations", "R-squared", "Adj. R-squared")
 
 
@@ -67,11 +68,6 @@ def coefficient_frame(state: BaseState, alpha: float, names: list[str]) -> pd.Da
     return pd.DataFrame(columns, index=names)
 
 
-def _instrumented(fit: GroupedFit) -> bool:
-    """Whether an endogenous term stayed in the model."""
-    return bool(fit.kept[list(fit.metadata.endogenous)].any())
-
-
 def _within_rsquared(state: FittedState) -> dict[str, float]:
     """Programs mean two things by the name, which agree only if entity effects are the only ones."""
     effects = state.fit.metadata.effects
@@ -89,7 +85,7 @@ def _header(state: FittedState, options: SummaryOptions) -> SafeTable:
     weights = filter(None, (metadata.weights, fit.options.weighting_type.label))
     left: list[tuple[str, Any]] = [
         ("Dep. Variable", options.yname or metadata.outcome),
-        ("Method", fit.options.estimator.label + (fit.options.regression.label if _instrumented(fit) else "")),
+        ("Method", fit.options.estimator.label + (fit.options.regression.label if fit.is_instrumented else "")),
         ("Groups", fit.n_groups),
         ("Effects", ", ".join(metadata.effects.labels) or "none"),
         ("Weights", " x ".join(weights) or "none"),
@@ -109,6 +105,8 @@ def _header(state: FittedState, options: SummaryOptions) -> SafeTable:
     right += [(name, f"{value:.4f}") for name, value in _within_rsquared(state).items()]
     if fit.options.weighting_type.whitens:
         right.append(("AR(1) coefficient", f"{fit.rho:.3f}"))
+    if fit.sorting is not None:
+        left.append(("Sorting", "whitened" if fit.sorting.rho else "in levels"))
     if options.slim:
         left, right = ([fact for fact in side if fact[0] in _SLIM] for side in (left, right))
     return facts_table(left, right)
@@ -120,12 +118,15 @@ def inference_note(state: BaseState) -> str:
     if kind is None:
         return "The coefficients were given, not estimated, so they have no standard errors."
     reference = f"t({state.covariance.df:,.0f})" if fit.inference.use_t else "the normal distribution"
-    if fit.inference.use_t and state.covariance.satterthwaite is not None:
+    if fit.inference.use_t and not state.covariance.has_one_df:
         df = state.df_params[~np.isnan(state.bse)]
         span = f" ({df.min():.1f} to {df.max():.1f})" if len(df) else ""
-        reference = f"t with Bell and McCaffrey's degrees of freedom{span}"
+        whose = "each group's own" if state.covariance.satterthwaite is None else "Bell and McCaffrey's"
+        reference = f"t with {whose} degrees of freedom{span}"
     note = f"Standard errors are {fit.inference.description}; tests use {reference}. "
-    if kind.from_likelihood:
+    if fit.options.estimator.sorts_first and fit.n_groups == 1:
+        return note.rstrip()
+    if kind.from_likelihood or (fit.options.estimator.sorts_first and not kind.resamples):
         return note + "They include the doubt about the memberships, but take the number of groups as known."
     if kind.resamples and fit.options.estimator.finds_groups and fit.n_groups > 1:
         return note + "Each draw estimates the groups again, so they are not conditional on the memberships."
@@ -154,7 +155,8 @@ def _estimation_notes(state: FittedState) -> list[str]:
         notes.append("Units were then moved to their best groups; the coefficients were not estimated again.")
     if fit.options.jackknife:
         notes.append(
-            "Coefficients are corrected by the half-panel jackknife; membership_cs() uses the uncorrected ones."
+            "Coefficients are corrected by the half-panel jackknife"
+            + ("." if fit.options.estimator.sorts_first else "; membership_cs() uses the uncorrected ones.")
         )
     if not fit.converged:
         notes.append("The estimation stopped at its iteration limit and did not converge.")
@@ -165,7 +167,7 @@ def _instrument_notes(fit: GroupedFit) -> list[str]:
     table = fit.first_stage_table()
     if table is None:
         return []
-    if not _instrumented(fit):
+    if not fit.is_instrumented:
         dropped = listing(fit.metadata.regressors[place] for place in fit.metadata.endogenous)
         return [
             f"No endogenous term is left after dropping {dropped}. Nothing is instrumented, and the coefficients are "
@@ -183,7 +185,7 @@ def _instrument_notes(fit: GroupedFit) -> list[str]:
         f"{kind} (clustered by entity): {statistics}.",
         weak_instruments_note(fit),
     ]
-    if fit.options.weighting_type.whitens:
+    if fit.as_sorted().options.weighting_type.whitens:
         notes.append(
             "Whitening needs instruments that are uncorrelated with the errors of every period. Lags of the outcome "
             "are not: with those, fit with weighting='inverse-variance' at most."
@@ -257,12 +259,15 @@ def _noise_notes(state: FittedState) -> list[str]:
 
 def _notes(state: FittedState) -> list[str]:
     fit = state.fit
-    notes = [*_noise_notes(state), sizes_note(fit), *_unplaced_notes(fit), inference_note(state)]
+    notes = [*_noise_notes(state), *bias_cautions(fit), sizes_note(fit), *_unplaced_notes(fit), inference_note(state)]
     inference = fit.inference
-    if inference.kind is not None and not inference.kind.few_clusters and inference.group_clusters is not None:
+    is_corrected = inference.kind is None or inference.kind.few_clusters or fit.options.estimator.sorts_first
+    if not is_corrected and inference.group_clusters is not None:
         notes += filter(None, [few_clusters_note(inference.group_clusters, fit.groups, FEW_CLUSTERS)])
     notes += (
-        _estimation_notes(state)
+        soft_notes(fit)
+        + pooled_notes(fit)
+        + _estimation_notes(state)
         + mixture_notes(fit)
         + whitening_notes(fit)
         + _instrument_notes(fit)

@@ -1,7 +1,8 @@
 """Simulated panels, the designs of Dzemski and Okui's paper, and coverage studies.
 
-A study runs methods. ``MIXTURE`` is the one for new work, ``PAPER`` is the paper's, and ``WEIGHTED`` is weighted least
-squares with the adjusted variance. ``RECOMMENDED`` is an earlier name of ``WEIGHTED``, and no recommendation.
+A study runs methods. ``SOFT`` is the one for new work, ``MIXTURE`` is its first step alone, ``PAPER`` is the paper's,
+and ``WEIGHTED`` is weighted least squares with the adjusted variance. ``RECOMMENDED`` is an earlier name of
+``WEIGHTED``, and no recommendation.
 """
 
 from gpanel.coverage.scores import CoverageStudy
@@ -13,12 +14,13 @@ from gpanel.simulation.paper import (
     weak_separation_design,
 )
 from gpanel.simulation.placebo import Placebo
-from gpanel.simulation.study import MIXTURE, PAPER, RECOMMENDED, WEIGHTED, Method, coverage_study
+from gpanel.simulation.study import MIXTURE, PAPER, RECOMMENDED, SOFT, WEIGHTED, Method, coverage_study
 
 __all__ = [
     "MIXTURE",
     "PAPER",
     "RECOMMENDED",
+    "SOFT",
     "WEIGHTED",
     "CoverageStudy",
     "Design",

@@ -47,14 +47,15 @@ class Method:
 
 
 PAPER = Method()
+SOFT = Method(fit={"method": "soft"})
 MIXTURE = Method(fit={"method": "mixture"})
 WEIGHTED = Method(fit={"weighting": "inverse-variance"}, cs={"variance": "adjusted"})
 RECOMMENDED = WEIGHTED  # a released name, from before the mixture
 
 _ABOUT_WEIGHTED = (
     "is weighted least squares with the adjusted variance. Its sets can cover far less often than stated when a unit's "
-    "entities share shocks, or slopes vary within groups. For new work use fit(method='mixture'), which a study runs "
-    "as simulation.MIXTURE."
+    "entities share shocks, or slopes vary within groups. For new work use fit(method='soft'), which a study runs "
+    "as simulation.SOFT."
 )
 _EARLIER_NAME = "In table and draws, 'weighted' has its earlier name 'recommended', which is not a recommendation."
 
@@ -76,7 +77,7 @@ def coverage_study(
     design : Design or Placebo
         What to simulate.
     methods : Method or dict of Method, optional
-        What to run on each draw. ``MIXTURE`` is the one for new work. By default, ``PAPER`` and ``WEIGHTED``, which is
+        What to run on each draw. ``SOFT`` is the one for new work. By default, ``PAPER`` and ``WEIGHTED``, which is
         weighted least squares with the adjusted variance, and can cover far too seldom on real noise. Its row of
         ``table`` keeps the earlier name ``"recommended"``, which is not a recommendation.
     n_draws : int
@@ -94,10 +95,10 @@ def coverage_study(
 
     Examples
     --------
-    >>> from gpanel.simulation import MIXTURE, PAPER, Design, coverage_study
-    >>> study = coverage_study(Design(rho=0.5), {"paper": PAPER, "mixture": MIXTURE}, n_draws=3, seed=1)
+    >>> from gpanel.simulation import PAPER, SOFT, Design, coverage_study
+    >>> study = coverage_study(Design(rho=0.5), {"paper": PAPER, "soft": SOFT}, n_draws=3, seed=1)
     >>> list(study.table.index)
-    ['paper', 'mixture']
+    ['paper', 'soft']
     """
     printed = {}
     if methods is None:

@@ -37,7 +37,10 @@ def _from_2(document: Document) -> None:
     document["kind"] = "GroupedPanelOLS"
     model = document["model"]
     fit = document["fit"]
-    fit["informative"] = None
+    fit |= dict.fromkeys(("informative", "pooled", "departure", "sorting", "lag_roots"))
+    fit["whitening_departed"] = False
+    fit["plan"] |= {"sorting": None, "corrects_lags": False}
+    document["covariance"]["coefficient_df"] = None
     document["statistics"] |= {"net_ss": None, "equal_slopes_pvalue": None}
     document["prediction"] = None
     calls = (f"lag({model['outcome']})", f"lag({model['outcome']},")

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpanel.estimation.departure import Departure
 from gpanel.estimation.estimators import EstimationOptions
 from gpanel.estimation.regressions import regression_for
+from gpanel.estimation.soft import LagRoots, Sorting, SortingError
 from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.model_data import ModelData
 from gpanel.fitting.state import FittedState
@@ -37,8 +39,18 @@ from gpanel.storage.validation import validate
 # The keys whose values are stored as they are.
 _MODEL = ("formula", "outcome", "n_slopes", "weights", "owners", "n_rows", "n_dropped", "n_singletons")
 _MODEL_INDEXES = ("units", "entities", "lost_entities", "lost_units")
-_FIT = ("kept", "seen", "n_parameters", "unit_weights", "rho", "penalty_path", "first_stage")
-_PLAN = ("n_starts", "max_iter", "jackknife", "weighting")
+_FIT = (
+    "kept",
+    "seen",
+    "n_parameters",
+    "unit_weights",
+    "rho",
+    "penalty_path",
+    "first_stage",
+    "pooled",
+    "whitening_departed",
+)
+_PLAN = ("n_starts", "max_iter", "jackknife", "weighting", "sorting", "corrects_lags")
 _COEFFICIENTS = ("slopes", "common", "known", "paths")
 _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "search": (SearchReport, ("n_starts", "n_runs", "n_best", "n_explored", "converged")),
@@ -46,7 +58,11 @@ _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
         PenalisedFit,
         ("labels", "centres", "unit_slopes", "fused", "penalty", "tuning", "converged", "refilled"),
     ),
+    "lag_roots": (LagRoots, ("solved", "largest_root")),
+    "departure": (Departure, ("least_squares", "departs")),
 }
+_SORTING = ("weighting", "rho", "unit_weights", "autocorrelation")
+_SORTING_ERROR = ("amplification", "rest")
 _STATISTICS = ("ssr", "tss", "within_ss", "entity_effects", "has_level", "log_jacobian")
 _PANEL = ("values", "period", "weights", "rounding", "absorbed", "instruments")
 _SHIFTS = ("entities", "paths")
@@ -113,6 +129,7 @@ def _write_grouped_fit(fit: GroupedFit) -> Entry:
         **write_groups(fit),
         "coefficients": _write_coefficients(fit.coefficients),
         "uncorrected": _write_coefficients(fit.uncorrected),
+        "sorting": fit.sorting and _write_sorting(fit.sorting),
     }
 
 
@@ -129,12 +146,23 @@ def _read_grouped_fit(entry: Entry, metadata: ModelMetadata) -> GroupedFit:
         metadata=metadata,
         coefficients=_read_coefficients(entry["coefficients"]),
         uncorrected=_read_coefficients(entry["uncorrected"]),
+        sorting=entry["sorting"] and _read_sorting(entry["sorting"]),
         options=options,
         **read_groups(entry),
         reassigned=plan["reassigned"],
         **pick(entry, _FIT),
         **{name: entry[name] and kind(**pick(entry[name], keys)) for name, (kind, keys) in _PARTS.items()},
     )
+
+
+def _write_sorting(sorting: Sorting) -> Entry:
+    centres = _write_coefficients(sorting.centres)
+    return {**pick(sorting, _SORTING), "centres": centres, "error": pick(sorting.error, _SORTING_ERROR)}
+
+
+def _read_sorting(entry: Entry) -> Sorting:
+    error = entry["error"] and SortingError(**pick(entry["error"], _SORTING_ERROR))
+    return Sorting(centres=_read_coefficients(entry["centres"]), error=error, **pick(entry, _SORTING))
 
 
 def _write_coefficients(coefficients: Coefficients) -> Entry:

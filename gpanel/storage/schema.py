@@ -65,7 +65,8 @@ def read_groups(entry: Entry) -> Entry:
 def write_inference(state: BaseState) -> Entry:
     covariance = state.covariance
     parts = pick(covariance.satterthwaite, _SATTERTHWAITE)
-    entry: Entry = {"covariance": {"matrix": covariance.matrix, "df": np.array(covariance.df), "satterthwaite": parts}}
+    degrees = {"df": np.array(covariance.df), "satterthwaite": parts, "coefficient_df": covariance.coefficient_df}
+    entry: Entry = {"covariance": {"matrix": covariance.matrix, **degrees}}
     if state.selection is None:
         return {**entry, "selection": None}
     columns = {name: values.to_numpy() for name, values in state.selection.table.reset_index().items()}
@@ -75,7 +76,8 @@ def write_inference(state: BaseState) -> Entry:
 def read_inference(document: Entry) -> tuple[Covariance, SelectionTable | None]:
     entry = document["covariance"]
     parts = pick(entry["satterthwaite"], _SATTERTHWAITE)
-    covariance = Covariance(entry["matrix"], float(entry["df"]), parts and Satterthwaite(**parts))
+    satterthwaite = parts and Satterthwaite(**parts)
+    covariance = Covariance(entry["matrix"], float(entry["df"]), satterthwaite, coefficient_df=entry["coefficient_df"])
     if (selection := document["selection"]) is None:
         return covariance, None
     return covariance, SelectionTable(selection["criterion"], pd.DataFrame(selection["table"]).set_index("n_groups"))

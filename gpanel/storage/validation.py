@@ -45,6 +45,7 @@ def validate(state: FittedState) -> None:
     metadata = fit.metadata
     _check_metadata(metadata)
     _check_fit(fit)
+    _check_comparisons(fit)
     check_groups(state)
     part = metadata.effects.entity
     if isinstance(part, EntitySeries):
@@ -77,6 +78,7 @@ def check_groups(state: BaseState) -> None:
         check_array("slope_error", mixture.slope_error, "f", fit.n_groups, p, p)
     size = len(fit.shown)
     check_array("the covariance", state.covariance.matrix, "f", size, size)
+    check_array("the covariance's degrees of freedom", state.covariance.coefficient_df, "f", size, optional=True)
     if (parts := state.covariance.satterthwaite) is not None:
         check_array("the covariance's degrees of freedom", parts.own, "f", None, size, size)
         check_array("the covariance's degrees of freedom", parts.shared, "f", len(parts.own), None, size)
@@ -121,6 +123,25 @@ def _check_fit(fit: GroupedFit) -> None:
         check_array("unit_slopes", fit.penalised.unit_slopes, "f", n_units, metadata.n_slopes)
         check_array("fused", fit.penalised.fused, "b", n_units)
         _codes("the penalised labels", fit.penalised.labels, n_units, fit.n_groups)
+
+
+def _check_comparisons(fit: GroupedFit) -> None:
+    size = len(fit.shown)
+    check_array("pooled", fit.pooled, "f", len(fit.kept), optional=True)
+    if fit.departure is not None:
+        check_array("departure", fit.departure.least_squares, "f", size)
+        check_array("departure", fit.departure.departs, "b", size)
+    if fit.lag_roots is not None:
+        check_array("lag_roots", fit.lag_roots.solved, "b", fit.n_groups)
+        check_array("lag_roots", fit.lag_roots.largest_root, "f", fit.n_groups)
+    sorts = fit.options.estimator.sorts_first and fit.mixture is not None
+    _require(sorts == (fit.sorting is not None), "sorting")
+    if fit.sorting is not None:
+        _check_fit(fit.as_sorted())
+        _require(abs(fit.sorting.autocorrelation) < np.inf, "sorting")
+        if (error := fit.sorting.error) is not None:
+            check_array("the sorting's error", error.amplification, "f", size, size)
+            check_array("the sorting's error", error.rest, "f", size, size)
 
 
 def _check_coefficients(coefficients: Coefficients, metadata: ModelMetadata, n_groups: int) -> None:

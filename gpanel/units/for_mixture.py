@@ -19,8 +19,10 @@ from gpanel.panel.panel import Block
 from gpanel.units.autocorrelation import Persistence
 from gpanel.units.common_part import CommonPart
 from gpanel.units.exact_rows import informative_rows
+from gpanel.units.lag_shifts import lag_shifts
 from gpanel.units.leverage import absorbed_directions, noise_share
 from gpanel.units.regression import OwnRegression
+from gpanel.units.skew_shifts import skew_shifts
 from gpanel.units.summaries import NoiseModel, UnitSummaries, summarise
 from gpanel.units.weighting import has_lumpy_outcome
 
@@ -58,9 +60,16 @@ class PanelEstimates:
 
 
 def panel_estimates(
-    products: Products, unit_weights: Floats | None, serial: bool = True, unbiased: bool = False
+    products: Products,
+    unit_weights: Floats | None,
+    serial: bool = True,
+    unbiased: bool = False,
+    corrected: bool = False,
 ) -> PanelEstimates:
-    """``unit_weights`` are the estimated weights 1/σ̂_i² that ``products`` carry; None if they count as known."""
+    """``unit_weights`` are the estimated weights 1/σ̂_i² that ``products`` carry; None if they count as known.
+
+    If ``corrected``, the units' slopes are cleared of the biases of :func:`without_biases`.
+    """
     panel = informative_rows(products.panel).panel
     left_effects_open = panel is not products.panel
     if left_effects_open:
@@ -87,6 +96,7 @@ def panel_estimates(
         return own, gap[None]
 
     units = summarise(panel, basis, regress, noise)
+    units = without_biases(units, common) if corrected else units
     if panel.absorbed is not None:
         on_effects = coupling[..., products.columns.n_common :]
         if (absorbed := absorbed_directions(on_effects)).any():
@@ -110,6 +120,11 @@ def panel_estimates(
     estimates = UnitEstimates(units.precision_roots, z_scores, units.df, units.rank * 1.0, on_common, information)
     first_step = FirstStep(axes, scores, dispersion)
     return PanelEstimates(estimates, units, common, noise, first_step, int((taken > _WEAK).sum()), left_effects_open)
+
+
+def without_biases(units: UnitSummaries, common: CommonPart) -> UnitSummaries:
+    """Those that differ between units, and so would spoil the probabilities: from lagged outcomes, and from skew."""
+    return units.shifted(lag_shifts(common)).shifted(skew_shifts(common))
 
 
 def _through_weights(weights: Floats, df: Floats) -> Floats:

@@ -99,6 +99,12 @@ class UnitSummaries(Misfits):
             rank=rank,
         )
 
+    def shifted(self, shifts: Floats | None) -> UnitSummaries:
+        """With ``shifts`` (units, p) added to each b_i."""
+        if shifts is None:
+            return self
+        return replace(self, misfits=self.misfits + np.einsum("iab,ib->ia", self.precision_roots, shifts)[:, None])
+
     def with_precision(self, factors: Floats) -> UnitSummaries:
         """With each V_i divided by a factor."""
         roots = np.sqrt(factors)[:, None, None]

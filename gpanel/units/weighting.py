@@ -23,7 +23,7 @@ class Weighting:
 
     label: str
     whitens: bool = False
-    on_serial_correlation: str = "Use method='mixture' or weighting='gls', which whiten the data."
+    on_serial_correlation: str = "Use method='soft', whose standard errors and set allow for it."
 
 
 WEIGHTINGS: dict[str | None, Weighting] = {
@@ -89,7 +89,7 @@ def noise_variances(squares: Floats, df: Floats, measured: Bools, size: float, p
     if not typical > NEGLIGIBLE * size:
         raise DataError(
             "This needs each unit's noise level, but most units' own regressions fit exactly. Units need more "
-            "rows than group-specific regressors, instruments and entity effects."
+            "rows than group-specific regressors, instruments and entity effects. Make some terms common."
         )
     if pooled:
         return np.full(len(df), squares[df > 0].sum() / df[df > 0].sum())

@@ -136,7 +136,7 @@ def test_true_nulls_are_seldom_rejected():
     ("changes", "hypothesis", "remedy"),
     [
         ({"spread": 0.1}, WITHIN, "target='nearest'"),
-        ({"rho": 0.5}, SERIAL, "weighting='gls'"),
+        ({"rho": 0.5}, SERIAL, "method='soft'"),
         ({"entities_per_unit": 4, "shared_noise": 0.3}, ENTITIES, "cluster='unit'"),
     ],
 )
@@ -174,7 +174,7 @@ def test_tests_that_cannot_be_made_have_no_row(formula, n_periods, rows):
 def test_the_papers_criterion_warns_where_it_invents_groups():
     res, messages = with_warnings(lambda: model(plain_panel(200, 50), "y ~ x + EntityEffects", None).fit())
     assert res.n_groups > 1
-    assert any("equal slopes in all units are not rejected" in text and "method='mixture'" in text for text in messages)
+    assert any("equal slopes in all units are not rejected" in text and "method='soft'" in text for text in messages)
     assert model(plain_panel(200, 50), "y ~ x + EntityEffects", None).fit(method="mixture").n_groups == 1
 
     ours = GroupedPanelOLS.from_formula(PRODUCTION, datasets.munnell(), entity="STATE", time="YR")

@@ -181,6 +181,7 @@ def test_the_moment_leaves_the_unit_out_of_its_first_stage():
 
 
 @pytest.mark.parametrize("method", ["kmeans", "mixture"])
+@pytest.mark.filterwarnings("ignore:The coefficients depart from")  # in the fit that ignores the endogeneity
 def test_the_search_finds_groups_that_ols_misses(method):
     """The units' endogeneity varies across the groups, and so do their first stages."""
     data = iv_panel(8, endogeneity=0.0, n_units=24, n_periods=150, first_stages=[(1, 0.5), (-1, -0.5), (0.3, 1)])

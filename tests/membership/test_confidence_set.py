@@ -191,7 +191,7 @@ def test_cautions_name_the_sign_and_the_remedy():
     ):
         (note,) = model(rows).fit().membership_cs().notes
         assert sign in note
-        assert "method='mixture'" in note
+        assert "method='soft'" in note
         assert model(rows).fit(weighting="inverse-variance").membership_cs(variance="adjusted").notes == []
     assert "bandwidth (100.0) is large" in model(calm).fit().membership_cs(bandwidth=100).notes[-1]
     noise = calm.assign(y=rng.normal(size=len(data)))

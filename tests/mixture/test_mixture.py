@@ -126,6 +126,7 @@ def test_the_set_covers_where_the_weighted_one_fails(design):
 
 @pytest.mark.parametrize("options", [{"method": "mixture"}, {"weighting": "inverse-variance"}], ids=str)
 @pytest.mark.filterwarnings("ignore::gpanel.IdentificationWarning")  # there are no three groups to find
+@pytest.mark.filterwarnings("ignore:The coefficients depart from")
 def test_the_nearest_group_under_continuous_slopes(options):
     design = Design(slopes=[[0.5, 0.5]] * 3, spread=0.4, entity_effects=True, regressor_rho=0.3, n_periods=120)
     covered = []

@@ -200,7 +200,7 @@ def test_redundant_levels_are_counted_among_very_many_of_very_different_weight(l
 
 def test_other_procedures_warn_of_many_levels():
     ours = model(panel(6, n_periods=30), absorb="region:t")
-    with pytest.warns(gpanel.InferenceWarning, match=r"about 6\.0 units.*mixture"):
+    with pytest.warns(gpanel.InferenceWarning, match=r"about 6\.0 units.*soft"):
         ours.fit().membership_cs()
     assert not any("absorbed" in text for text in ours.fit(method="mixture").membership_cs().cautions)
     pairs = model(panel(6).assign(region=lambda d: d["id"] // 2), absorb="region:t").fit(weighting="gls")

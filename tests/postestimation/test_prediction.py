@@ -111,6 +111,7 @@ def test_the_degrees_of_freedom_of_prediction_intervals(options, df):
         ("+ [w ~ z] | id + region:t", None, {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The coefficients depart from")  # the slope of x2 is not really common
 def test_prediction_intervals_do_not_need_the_rows(effects, weights, options):
     data = make_panel(2, n_units=36, n_periods=20, drop=0.1, nested=True).assign(z=lambda d: d["w"] + d["weight"])
     res = model(data, f"y ~ x1 {effects}", 2, unit="unit", common="x2", weights=weights).fit(**options)

@@ -311,7 +311,7 @@ def test_the_mixture_refuses_another_covariance_by_name(name):
         lambda: ours.select_n_groups(method="mixture", cov_type=name),
         lambda: res.get_robustcov_results(name),
     ):
-        with pytest.raises(OptionError, match=rf"cov_type='{name}' does not go.*membership=res.membership"):
+        with pytest.raises(OptionError, match=rf"cov_type='{name}' does not go.*method='soft'"):
             call()
 
 

@@ -202,6 +202,6 @@ def test_the_weighted_procedure_is_not_presented_as_recommended():
     for study, name in ((default, "weighted"), (named, "mine")):
         assert [row[0] for row in study.summary().tables[0].full.rows] == ["paper", name]
         assert study.notes[0].startswith(f"'{name}' is weighted least squares")
-        assert "MIXTURE" in study.notes[0]
+        assert "SOFT" in study.notes[0]
     assert "'recommended', which is not a recommendation" in default.notes[1]
     assert coverage_study(design, PAPER, n_draws=2, seed=1).notes == []

@@ -40,6 +40,7 @@ def test_a_common_lag_is_not_whitened_either():
 
 @pytest.mark.parametrize("options", WHITENING)
 @pytest.mark.parametrize(("beta", "rho"), [(0.8, 0.3), (0.5, 0.5)])
+@pytest.mark.filterwarnings("ignore:The coefficients depart from")  # least squares is biased here
 def test_serial_errors_are_whitened_where_least_squares_is_biased(beta, rho, options):
     ours = model(dynamic(100, 200, beta, rho), "y ~ lag(y) + x + EntityEffects", 1)
     assert ours.fit().params.iloc[0] == pytest.approx((beta + rho) / (1 + beta * rho), abs=0.02)
@@ -49,6 +50,7 @@ def test_serial_errors_are_whitened_where_least_squares_is_biased(beta, rho, opt
 
 
 @pytest.mark.parametrize("term", ["lag(y)", "I(before / 10)"])
+@pytest.mark.filterwarnings("ignore:The coefficients depart from")  # least squares is biased here
 def test_short_series_do_not_give_rho_the_larger_root(term):
     """Here the restricted likelihood is highest at ρ = 0.77, where the lag gets 0.32."""
     res = model(dynamic(100, 30, 0.8, 0.3), f"y ~ {term} + x + EntityEffects", 1).fit(method="mixture")

@@ -11,6 +11,7 @@ from gpanel._typing import Bools, Floats, Ints
 from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.covariance.satterthwaite import Satterthwaite
 from gpanel.linear.ols import LeastSquares
+from gpanel.panel import Panel
 
 DEFAULT_DRAWS = 200
 
@@ -41,17 +42,24 @@ class CovarianceOptions:
 class Covariance:
     """A covariance of ``Coefficients.vector``, and the degrees of freedom of its t tests.
 
-    With ``satterthwaite``, each hypothesis has its own, and ``df`` only bounds them. ``repaired`` is set if
-    negative eigenvalues were set to 0.
+    With ``satterthwaite``, each hypothesis has its own, and ``df`` only bounds them. So it is with ``coefficient_df``,
+    where a hypothesis has the least of its coefficients'. ``repaired`` is set if negative eigenvalues were set to 0.
     """
 
     matrix: Floats
     df: float
     satterthwaite: Satterthwaite | None = None
     repaired: bool = False
+    coefficient_df: Floats | None = None
+
+    @property
+    def has_one_df(self) -> bool:
+        return self.satterthwaite is None and self.coefficient_df is None
 
     def t_df(self, contrasts: Floats) -> Floats:
         """The degrees of freedom for each row of ``contrasts``."""
+        if self.coefficient_df is not None:
+            return np.asarray(np.where(contrasts != 0, self.coefficient_df, self.df).min(axis=1))
         return np.full(len(contrasts), self.df) if self.satterthwaite is None else self.satterthwaite.t_df(contrasts)
 
     @classmethod
@@ -69,6 +77,14 @@ def ratio(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator > 0 else np.nan
 
 
+def cluster_runs(panel: Panel, codes: Ints) -> tuple[Ints, Ints, Ints]:
+    """Rows come in long runs of one cluster and unit. These are each run's cluster, unit and length."""
+    is_first = np.concatenate([[True], codes[1:] != codes[:-1]])
+    is_first[panel.units.starts] = True
+    starts = np.flatnonzero(is_first)
+    return codes[starts], np.searchsorted(panel.units.bounds, starts, "right") - 1, np.diff(starts, append=len(codes))
+
+
 def clusters_per_group(fit: LeastSquares, clusters: Sequence[Ints]) -> Ints:
     """The number of clusters that each group's rows lie in, by the coarser clustering.
 
@@ -79,12 +95,9 @@ def clusters_per_group(fit: LeastSquares, clusters: Sequence[Ints]) -> Ints:
     unit_group = np.where(fit.products.informative, fit.labels, n_groups)
     counts = []
     for codes in clusters:
-        # Rows come in long runs of one cluster and unit, so the first of each run stands for it.
-        is_first = np.concatenate([[True], codes[1:] != codes[:-1]])
-        is_first[panel.units.starts] = True
-        starts = np.flatnonzero(is_first)
-        groups = unit_group[np.searchsorted(panel.units.bounds, starts, "right") - 1]
-        pairs = np.sort(codes[starts].astype(np.int64) * (n_groups + 1) + groups)
+        clusters_met, units, _ = cluster_runs(panel, codes)
+        groups = unit_group[units]
+        pairs = np.sort(clusters_met.astype(np.int64) * (n_groups + 1) + groups)
         pairs = pairs[np.diff(pairs, prepend=-1) > 0]
         counts.append(np.bincount(pairs % (n_groups + 1), minlength=n_groups)[:n_groups])
     return np.min(counts, axis=0)

@@ -49,13 +49,15 @@ def cr2(fit: LeastSquares, options: CovarianceOptions) -> Covariance:
     residual = np.concatenate([residual for _, _, residual in blocks])
     basis = np.vstack([inverse_roots(design @ design.T) @ design, fit.effects_basis(entity_dummies)])  # H = U'U
     influence = fit.influence @ design  # each row's weight in each coefficient
+    # This is 0 unless memberships are in doubt or a bias was corrected. It has no leverage to correct.
+    beyond_residual = fit.influence @ np.hstack([scores for _, scores in fit.scores()]) - influence * residual
 
     scores = np.empty((n_clusters, size))
     own = np.empty((n_clusters, size, size))
     shared = np.empty((n_clusters, len(basis), size))
     for cluster, rows in enumerate(_rows_by_cluster(codes)):
         adjusted = _adjust(influence[:, rows], basis[:, rows])
-        scores[cluster] = adjusted @ residual[rows]
+        scores[cluster] = adjusted @ residual[rows] + beyond_residual[:, rows].sum(axis=1)
         own[cluster] = adjusted @ adjusted.T
         shared[cluster] = basis[:, rows] @ adjusted.T
     return Covariance(scores.T @ scores, n_clusters - 1, satterthwaite=Satterthwaite(own, shared))

@@ -43,9 +43,9 @@ def leverage_adjusted(power: int, fit: LeastSquares, options: CovarianceOptions)
         constant = panel.weigh(np.ones(panel.n_rows))
         of_effects -= constant**2 / (constant @ constant)
     meat = np.zeros((len(fit.solution), len(fit.solution)))
-    for block, design, residual in fit.partialled():
+    for (block, design, _), (_, scores) in zip(fit.partialled(), fit.scores(), strict=True):
         left = 1 - of_effects[block.rows] - np.einsum("at,at->t", fit.inverse @ design, design)
-        scores = design * residual / np.where(left > _FULL_LEVERAGE, left, 1.0) ** (power / 2)
+        scores = scores / np.where(left > _FULL_LEVERAGE, left, 1.0) ** (power / 2)
         meat += scores @ scores.T
     return Covariance(sandwich(fit, meat), fit.df_resid)
 

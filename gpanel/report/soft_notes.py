@@ -1,0 +1,73 @@
+"""What a summary says of the soft estimator's two steps, of biases, and of the pooled regression."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpanel.fitting.bias_checks import departure_note, lagged_terms, root_note, serial_note, uncorrected_note
+from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.report.render import number
+
+_MOST_POOLED = 6  # terms in the line that gives the pooled estimate
+
+
+def bias_cautions(fit: GroupedFit) -> list[str]:
+    notes = filter(None, (departure_note(fit), uncorrected_note(fit), root_note(fit)))
+    return [f"Caution: {note[0].lower()}{note[1:]}" for note in notes] + list(filter(None, [serial_note(fit)]))
+
+
+def soft_notes(fit: GroupedFit) -> list[str]:
+    if not fit.options.estimator.sorts_first:
+        return []
+    return list(filter(None, (_regression_note(fit), _lag_note(fit), _sorting_note(fit))))
+
+
+def _regression_name(fit: GroupedFit) -> str:
+    return "2SLS" if fit.is_instrumented else "least squares"
+
+
+def _regression_note(fit: GroupedFit) -> str:
+    regression = _regression_name(fit)
+    if fit.n_groups == 1:
+        return f"With one group, the fit is ordinary {regression}."
+    return f"The coefficients are {regression}, with each unit counted in each group by its probability."
+
+
+def _lag_note(fit: GroupedFit) -> str:
+    lags = ", ".join(lagged_terms(fit))
+    if fit.lag_roots is not None:
+        return (
+            f"The bias of order 1/T that comes with a lagged outcome ({lags}) is then removed, following Dhaene and "
+            "Jochmans (2016). That needs serially uncorrelated errors, and other regressors that do not respond to "
+            "past shocks."
+        )
+    if lags and fit.metadata.effects.entity and not (fit.options.corrects_lags or fit.options.jackknife):
+        return f"The coefficients keep the bias of order 1/T that comes with a lagged outcome ({lags})."
+    return ""
+
+
+def _sorting_note(fit: GroupedFit) -> str:
+    if (sorting := fit.sorting) is None:
+        return "The data does not allow each unit a regression of its own, so the spread of slopes is not estimated."
+    if sorting.rho:
+        return f"Units were sorted on data whitened for AR(1) errors, with rho = {sorting.rho:.3f}."
+    if fit.whitening_departed:
+        return "Units were sorted in levels, since whitening the data changed the slopes."
+    if lagged_terms(fit):
+        return "Units were sorted in levels, since the model has a lagged outcome."
+    return "Units were sorted in levels."
+
+
+def pooled_notes(fit: GroupedFit) -> list[str]:
+    """Unless the fit is that regression, or has no coefficient to set beside it."""
+    options = fit.options
+    is_pooled = fit.n_groups == 1 and not (options.weighting or options.jackknife or fit.lag_roots)
+    if fit.pooled is None or is_pooled:
+        return []
+    metadata = fit.metadata
+    places = [place for place in np.flatnonzero(~np.isnan(fit.pooled)) if place != metadata.columns.intercept]
+    if not places:
+        return []
+    values = [f"{metadata.regressors[place]} {number(fit.pooled[place])}" for place in places[:_MOST_POOLED]]
+    more = "; comparison() has the rest" * (len(places) > _MOST_POOLED)
+    return [f"Pooled {_regression_name(fit)}, with one group and no correction, gives: {', '.join(values)}{more}."]
