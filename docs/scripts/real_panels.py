@@ -92,7 +92,7 @@ class Runner:
 
     def means(self, score: Callable[..., Scores], design: Any, *case: Any) -> Scores:
         rngs = [np.random.default_rng(seed) for seed in np.random.SeedSequence(self.seed(*case)).spawn(self.n_draws)]
-        scores = run_tasks(partial(score, design), rngs, n_jobs=self.n_jobs, progress=None, label=self.name)
+        scores = run_tasks(partial(score, design), rngs, n_jobs=self.n_jobs, progress=False, label=self.name)
         return {**pd.DataFrame(scores).astype(float).mean(), "n_draws": self.n_draws}
 
 
@@ -280,31 +280,32 @@ def nearest(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
         yield {"series": name, **runner.means(_nearest_scores, design, name)}
 
 
-EXPERIMENTS = {
-    each.__name__: each
-    for each in (sets, specifications, intervals, selection, shapes, estimates, homogeneity, diagnostics, nearest)
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def run(functions: list[Callable[..., Iterator[Scores]]], prefix: str, description: str) -> None:
+    """The command line of a script of experiments."""
+    experiments = {each.__name__: each for each in functions}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(EXPERIMENTS)}; by default all")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(experiments)}; by default all")
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--seeds", default="", help="any text, for other seeds than those of the manual")
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "results")
     options = parser.parse_args()
-    if unknown := set(options.names) - set(EXPERIMENTS):
+    if unknown := set(options.names) - set(experiments):
         parser.error(f"unknown experiments: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", gpanel.GPanelWarning)
     series = real_series(options.folder)
-    for name in options.names or EXPERIMENTS:
+    for name in options.names or experiments:
         rows = []
-        for row in EXPERIMENTS[name](series, Runner(name, options.draws, options.jobs)):
+        for row in experiments[name](series, Runner(name + options.seeds, options.draws, options.jobs)):
             rows.append(row)
-            pd.DataFrame(rows).to_csv(options.output / f"real_{name}.csv", index=False, float_format="%.5g")
+            pd.DataFrame(rows).to_csv(options.output / f"{prefix}_{name}.csv", index=False, float_format="%.5g")
         print(f"{name}: {len(rows)} rows written")
 
 
 if __name__ == "__main__":
-    main()
+    run(
+        [sets, specifications, intervals, selection, shapes, estimates, homogeneity, diagnostics, nearest],
+        "real",
+        __doc__,
+    )
