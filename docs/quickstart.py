@@ -5,7 +5,7 @@ from gpanel import GroupedPanelOLS, datasets
 formula = "excess ~ market + momentum + EntityEffects"
 data = datasets.french()
 model = GroupedPanelOLS.from_formula(formula, data, entity="portfolio", time="month")
-res = model.fit(method="mixture")  # it also chooses the number of groups
+res = model.fit(method="soft")  # it also chooses the number of groups
 cs = res.membership_cs(alpha=0.05)
 
 print(res.group_params.round(2))

@@ -1,4 +1,4 @@
-"""Put the results of experiments.py and real_panels.py into the manual, and draw their figure.
+"""Put the results of experiments.py, real_panels.py and soft.py into the manual, and draw their figure.
 
 python docs/scripts/experiment_tables.py
 """
@@ -192,6 +192,49 @@ def real_noise_tables() -> dict[str, str]:
     }
 
 
+def soft_tables() -> dict[str, str]:
+    def read(name: str, *keys: str) -> pd.DataFrame:
+        return pd.read_csv(DOCS / "results" / f"soft_{name}.csv", index_col=list(keys))
+
+    def intervals(rows: pd.DataFrame, kind: str) -> pd.Series:
+        return two(rows[f"{kind}_mean"]) + " (" + two(rows[f"{kind}_least"]) + ")"
+
+    real = dict(list(read("real", "series").groupby("method")))
+    found = read("real_numbers", "series").pivot(columns="truth", values="right")
+    dynamic = read("dynamic", "design", "version").rename_axis(["(Lag, slope) by group; N × T", "Panel"])
+    flaws = dict(list(read("flaws", "design").groupby("method")))
+    on_real_noise = {
+        "Set": with_size(real["soft"]),
+        "Mixture's set": with_size(real["mixture"]),
+        "Set in levels": with_size(real["levels"]),
+        "Intervals": intervals(real["soft"], "slope"),
+        "Three groups": two(found["three"]),
+        "One group": two(found["one"]),
+        "One, in levels": two(found["one_in_levels"]),
+    }
+    with_lags = {
+        "Lag's bias": two(dynamic["lag_bias"], 3),
+        "Lag's intervals": intervals(dynamic, "lag"),
+        "Slope's intervals": intervals(dynamic, "slope"),
+        "Set": with_size(dynamic),
+    }
+    with_flaws = {
+        "Bias": two(flaws["soft"]["slope_bias"], 3),
+        "Intervals": two(flaws["soft"]["slope_mean"]),
+        "Set": with_size(flaws["soft"]),
+        "Sorted in levels": two(flaws["soft"]["in_levels"]),
+        "Mixture's bias": two(flaws["mixture"]["slope_bias"], 3),
+        "Its intervals": two(flaws["mixture"]["slope_mean"]),
+        "It warns": two(flaws["mixture"]["warns"]),
+    }
+    return {
+        "soft_real": table(on_real_noise),
+        "soft_dynamic": table(with_lags),
+        "soft_flaws": table(with_flaws),
+        "soft_numbers": table({"Number of groups right": two(read("numbers", "design")["right"])}),
+    }
+
+
 def specification_tables() -> dict[str, str]:
     simulated = results("specifications", ["design"])
     columns = {
@@ -229,7 +272,7 @@ def main() -> None:
     ours = results("main", KEYS) | results("mixture", KEYS)
     for page, tables in (
         ("experiments.md", paper_tables(ours) | appendix_tables()),
-        ("procedures.md", procedure_tables(ours) | real_noise_tables()),
+        ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables()),
         ("specifications.md", specification_tables()),
     ):
         for name, content in tables.items():
