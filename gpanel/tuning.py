@@ -33,12 +33,27 @@ DEEPEST_SADDLE = 0.5  # two centres share a peak unless the density between them
 
 # The soft estimator
 
-# A weighted fit departs from least squares if a test rejects at this level, over all coefficients, and the gap
-# exceeds this share of the term's largest coefficient. A false alarm costs the sets their precision on trending series.
-DEPARTURE_LEVEL = 0.01
+# A weighted fit departs from least squares if either of two tests rejects at this level, over all coefficients, and the
+# gap exceeds this share of the term's largest coefficient.
+# A false alarm costs the sets their precision on trending series. At 0.01 there were up to 3% of them.
+DEPARTURE_LEVEL = 0.005
 DEPARTURE_SHARE = 0.1
 CLEAR_SKEW = 3.0  # in standard errors over units. Symmetric errors then nearly always keep the mixture's own sorting
 LEAST_LAG_INFORMATION = 0.1  # of least squares', after the correction. Without a root it is 0, and errors infinite
+
+# Time paths
+
+PATH_DF_BOUNDS = (2.0, 200.0)  # on the t law of a unit's series
+# The heaviest tails that a set allows for without seeing them, reached at 96 units. With fewer, the bound on the spread
+# is allowance enough. Without this, one country's drift made sets on GDP per head cover 0.8.
+UNSEEN_TAIL_DF = 12.0
+LUMPY_PRIOR_DF = 4.0  # on a unit's noise level where many outcomes never move. It keeps a level of 0 from counting
+# On the five development series, a spurious group gained up to 1.8 times as much as the last ones, and one planted at a
+# gap of 12 at least 2.5 times. Birgé and Massart's own multiple is 2.
+SPARE_GAIN_MULTIPLE = 2.25
+PLAINLY_APART = 8.0  # standard errors between the nearest groups. Spurious groups of several units reached 5
+FEW_PATH_UNITS = 3  # so few units can lie far from the rest by chance
+DOUBTFUL_SEPARATION = 4.0  # below this, groups may be slices of one continuous distribution
 
 # The set. The hardest of the development designs, a spread on top of overlap, needs both of the first two as they are.
 SPREAD_DEFICIT = 1.92  # of the profile likelihood at the upper bound on Σ: half the 95% quantile of χ²(1)

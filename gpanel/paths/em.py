@@ -1,0 +1,169 @@
+"""The mixture of the units' series, and EM to its nearest maximum.
+
+y_i = X_i·θ_g + W_i·γ + α_g + u_i        with the probability π_g, and u_i as in :mod:`noise`
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpanel._typing import Floats
+from gpanel.linalg import TINY, solve_vectors, with_ridge
+from gpanel.panel import Columns
+from gpanel.paths.noise import SCALE, Noise
+from gpanel.paths.series import UnitSeries
+from gpanel.tuning import PRIOR_UNITS
+
+_DIFFERENCE = 1e-5  # the step of the noise's numerical scores
+_LONGEST_STEP = 1.0  # in any of the noise's parameters
+_HALVINGS = 6
+_LEAST_WEIGHT = 1e-10  # of a unit in a group, so that an empty group's path is the common one
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """θ as (groups, p), γ, and α as (groups, periods)."""
+
+    slopes: Floats
+    common: Floats
+    paths: Floats
+
+    def residuals(self, data: UnitSeries) -> Floats:
+        """As (groups, units, periods)."""
+        x, w, y = (data.values[part] for part in (data.columns.x, data.columns.w, data.columns.y))
+        residuals = y - np.tensordot(self.common, w, 1) - self.paths[:, None]
+        return np.asarray(residuals - np.tensordot(self.slopes, x, 1) if len(x) else residuals)
+
+
+class Point:
+    """The likelihood at some ``means``, ``noise`` and ``shares``. Arrays are (groups, units)."""
+
+    def __init__(self, means: Means, noise: Noise, shares: Floats, residuals: Floats | None = None) -> None:
+        self.means = means
+        self.noise = noise
+        self.shares = shares
+        self.residuals = means.residuals(noise.data) if residuals is None else residuals
+        self.whitened = noise.whitener(self.residuals)
+        self.squares = np.einsum("git,git->gi", self.whitened, self.whitened)
+        self.logs = noise.log_densities(self.squares, noise.whitener.log_determinants)
+        joint = self.logs + np.log(shares)[:, None]
+        by_unit = np.logaddexp.reduce(joint)
+        self.probabilities = np.exp(joint - by_unit)
+        self.log_likelihood = float(by_unit.sum())
+        self.objective = self.log_likelihood + PRIOR_UNITS * float(np.log(shares * len(shares)).sum())
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Each unit's weight in each group's means."""
+        return np.asarray((self.probabilities + _LEAST_WEIGHT) * self.noise.precisions(self.squares))
+
+    @property
+    def autocorrelation(self) -> float:
+        """That of the whitened residuals. Taking out a level lowers it by 1/(T − 1), which is added back."""
+        data = self.noise.data
+        adjacent = data.previous[1][:, 1:] == 1
+        products = (self.whitened[..., 1:] * self.whitened[..., :-1] * adjacent).sum(axis=2)
+        squares = (self.whitened[..., 1:] ** 2 * adjacent).sum(axis=2)
+        ratio = (self.weights * products).sum() / ((self.weights * squares).sum() + TINY)
+        return float(ratio + data.has_levels / max(data.rank.mean(), 1.0))
+
+    @cached_property
+    def noise_scores(self) -> Floats:
+        """The derivatives of ``logs`` in the noise's parameters, as (parameters, groups, units); 0 where held."""
+        noise = self.noise
+        scores = np.zeros((len(noise.vector), *self.logs.shape))
+        for place in np.flatnonzero(noise.free):
+            moved = Noise(noise.data, noise.vector + _DIFFERENCE * (np.arange(len(noise.vector)) == place))
+            whitener, squares = noise.whitener, self.squares
+            if place < SCALE:
+                whitener = moved.whitener
+                whitened = whitener(self.residuals)
+                squares = np.einsum("git,git->gi", whitened, whitened)
+            scores[place] = (moved.log_densities(squares, whitener.log_determinants) - self.logs) / _DIFFERENCE
+        return scores
+
+
+def fit_means(noise: Noise, weights: Floats) -> Means:
+    """Generalised least squares, with each unit's ``weights`` in each group."""
+    data = noise.data
+    columns = data.columns
+    n_groups = len(weights)
+    if data.is_balanced:
+        # All units have one Ω, so the paths of any series are its weighted means.
+        paths = (weights / weights.sum(axis=1, keepdims=True) @ data.values).transpose(1, 0, 2)
+        sums = (
+            noise.whitener.transposed(noise.whitener(paths[:, :, None]))[:, :, 0] * weights.sum(axis=1)[:, None, None]
+        )
+    else:
+        sums = (weights @ noise.whitener.transposed(noise.whitener(data.values))).transpose(1, 0, 2)
+        grams = noise.whitener.grams(weights)
+        paths = np.linalg.solve(with_ridge(grams), sums.swapaxes(1, 2)).swapaxes(1, 2)
+    coefficients = np.zeros((n_groups, columns.y))
+    if columns.y:
+        whitened = noise.whitener(data.values).transpose(1, 0, 2)
+        by_group = np.tensordot(weights, whitened @ whitened.swapaxes(1, 2), 1) - sums @ paths.swapaxes(1, 2)
+        coefficients = solve_by_group(columns, by_group)
+    own_paths = paths[:, -1] - np.einsum("ga,gat->gt", coefficients, paths[:, :-1])
+    return Means(coefficients[:, columns.x], coefficients[0, columns.w], own_paths)
+
+
+def solve_by_group(columns: Columns, grams: Floats) -> Floats:
+    """Least squares from each group's Gram matrix of (x, w, y), given as (..., groups, series, series).
+
+    The result is each group's coefficients on (x, w). Those on w are the same for all.
+    """
+    x, shared = columns.x, columns.shared
+    on_slopes = np.linalg.solve(with_ridge(grams[..., x, x], grams[..., :-1, :-1]), grams[..., x, shared])
+    left = (grams[..., shared, shared] - grams[..., shared, x] @ on_slopes).sum(axis=-3, keepdims=True)
+    common = solve_vectors(with_ridge(left[..., :-1, :-1], grams[..., :1, :-1, :-1]), left[..., :-1, -1])
+    slopes = on_slopes[..., -1] - (on_slopes[..., :-1] @ common[..., None])[..., 0]
+    return np.concatenate([slopes, np.broadcast_to(common, (*slopes.shape[:-1], columns.n_common))], axis=-1)
+
+
+def shares_of(probabilities: Floats) -> Floats:
+    """For probabilities (..., groups, units)."""
+    counts = probabilities.sum(axis=-1) + PRIOR_UNITS
+    return np.asarray(counts / counts.sum(axis=-1, keepdims=True))
+
+
+def climb(point: Point, max_iter: int, tolerance: float) -> tuple[Point, bool]:
+    """Each step fits the means and shares, and then improves the noise. Also says whether the gains became small."""
+    for _ in range(max_iter):
+        before = point.objective
+        point = _with_better_noise(
+            Point(fit_means(point.noise, point.weights), point.noise, shares_of(point.probabilities))
+        )
+        if point.objective - before < tolerance:
+            return point, True
+    return point, False
+
+
+def _with_better_noise(point: Point) -> Point:
+    """One step of Berndt, Hall, Hall and Hausman (1974), within the bounds."""
+    noise = point.noise
+    scores = np.einsum("kgi,gi->ki", point.noise_scores, point.probabilities)
+    gradient = scores.sum(axis=1)
+    lower, upper = noise.bounds
+    free = noise.free & np.where(gradient > 0, noise.vector < upper, noise.vector > lower)
+    centred = scores[free] - scores[free].mean(axis=1, keepdims=True)
+    step = np.zeros(len(gradient))
+    step[free] = np.linalg.solve(centred @ centred.T + np.eye(free.sum()), gradient[free])
+    step /= max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+    for halving in range(_HALVINGS):
+        trial = Point(point.means, noise.with_vector(noise.vector + step / 2**halving), point.shares, point.residuals)
+        if trial.objective > point.objective:
+            return trial
+    return point
+
+
+def from_probabilities(noise: Noise, probabilities: Floats, precisions: Floats | float = 1.0) -> Point:
+    """A start at these groups, with the noise's scale set by the median unit."""
+    point = Point(fit_means(noise, (probabilities + _LEAST_WEIGHT) * precisions), noise, shares_of(probabilities))
+    rank = noise.data.rank
+    variances = (probabilities * point.squares).sum(axis=0)[rank > 0] / rank[rank > 0]
+    vector = noise.vector.copy()
+    vector[SCALE] = np.log((variances.mean() if noise.data.is_lumpy else np.median(variances)) + TINY)
+    return Point(point.means, noise.with_vector(vector), point.shares, point.residuals)

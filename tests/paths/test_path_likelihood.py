@@ -1,0 +1,61 @@
+"""The mixture of whole series, against dense matrices and SciPy's multivariate t."""
+
+import numpy as np
+import pytest
+from panels import make_panel, model
+from scipy import optimize, stats
+
+from gpanel.paths.em import Means, Point, climb
+from gpanel.paths.noise import Noise
+from gpanel.paths.search import one_group, search
+from gpanel.paths.series import UnitSeries
+
+
+def series(entity_effects, drop, **options):
+    data = make_panel(n_units=24, n_periods=6, n_groups=2, noise=1.5, drop=drop, paths=True, **options)
+    formula = "y ~ x1 + GroupTimeEffects" + " + EntityEffects" * entity_effects
+    return UnitSeries.of(model(data, formula, common="w", unit="unit")._data.products), data
+
+
+@pytest.mark.parametrize("drop", [0.0, 0.2])
+@pytest.mark.parametrize("entity_effects", [False, True])
+def test_the_density_is_a_multivariate_t(entity_effects, drop):
+    data, _ = series(entity_effects, drop)
+    noise = Noise(data, np.array([np.arctanh(0.6), np.log(3.0) * (not entity_effects), np.log(1.7), np.log(5.0)]))
+    means = Means(np.array([[0.3]]), np.array([0.2]), np.arange(6.0)[None])
+    point = Point(means, noise, np.ones(1))
+    seen = np.broadcast_to(data.seen, (24, 6))
+    scatters = [(0.6 ** np.abs(t[:, None] - t)) / (1 - 0.36) for t in map(np.flatnonzero, seen)]
+    level = 2.0 / max(np.linalg.inv(scatter).sum() for scatter in scatters)
+    for unit, scatter in enumerate(scatters):
+        errors = point.residuals[0, unit, seen[unit]]
+        contrasts = np.diff(np.eye(len(errors)), axis=0) if entity_effects else np.eye(len(errors))
+        law = stats.multivariate_t(shape=1.7 * contrasts @ (scatter + level) @ contrasts.T, df=5)
+        assert point.logs[0, unit] == pytest.approx(law.logpdf(contrasts @ errors))
+
+
+@pytest.mark.parametrize("drop", [0.0, 0.2])
+@pytest.mark.parametrize("entity_effects", [False, True])
+def test_no_general_optimiser_improves_on_the_maximum(entity_effects, drop):
+    data, _ = series(entity_effects, drop)
+    best, converged = climb(search(one_group(data, 100), 2, 16, np.random.default_rng(0)), 1000, 1e-9)
+
+    def loss(move):
+        slopes, common, paths, noise, share = np.split(move, [2, 3, 15, 19])
+        means = Means(
+            best.means.slopes + slopes[:, None], best.means.common + common, best.means.paths + paths.reshape(2, 6)
+        )
+        shares = best.shares + np.tanh(share) * [0.1, -0.1]
+        return -Point(means, best.noise.with_vector(best.noise.vector + noise), shares).objective
+
+    assert converged
+    assert optimize.minimize(loss, np.zeros(20)).fun > -best.objective - 1e-3
+
+
+def test_a_units_series_is_its_period_effects_beside_its_entities():
+    data, frame = series(True, 0.2, nested=True)
+    frame = frame.query("unit == 0")
+    assert frame["id"].nunique() > 1
+    design = np.eye(6)[frame["t"] - 1], frame["id"].to_numpy()[:, None] == frame["id"].unique()
+    effects = np.linalg.lstsq(np.hstack(design), frame["x1"], rcond=None)[0][:6]
+    assert abs(np.corrcoef(data.values[0, 0, data.seen[0]], effects[data.seen[0]])[0, 1]) == pytest.approx(1, abs=1e-9)
