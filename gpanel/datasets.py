@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpanel.us_states import STATES
 
-__all__ = ["counties", "french", "munnell"]
+__all__ = ["counties", "fertility", "french", "munnell"]
 
 
 def munnell() -> pd.DataFrame:
@@ -61,6 +61,29 @@ def french() -> pd.DataFrame:
     returns = ["excess", *factors.values()]
     long[returns] *= 100
     return long[["portfolio", "month", *returns]]
+
+
+def fertility() -> pd.DataFrame:
+    """Births per woman in 206 countries, every fifth year from 1960 to 2010, from statsmodels' copy.
+
+    The source is the World Bank's World Development Indicators. A few countries lack some years.
+
+    Returns
+    -------
+    DataFrame
+        The keys ``country`` and ``year``, and the total ``fertility`` rate.
+
+    Examples
+    --------
+    >>> from gpanel import datasets
+    >>> datasets.fertility()["country"].nunique()
+    206
+    """
+    from statsmodels.datasets import fertility as source
+
+    wide = source.load_pandas().data.rename(columns={"Country Name": "country"})
+    long = wide.melt("country", [str(year) for year in range(1960, 2011, 5)], "year", "fertility")
+    return long.dropna().astype({"year": int}).sort_values(["country", "year"], ignore_index=True)
 
 
 def counties() -> pd.DataFrame:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import IO, TYPE_CHECKING, Any, Literal
 
 import pandas as pd
+from scipy import stats
 
 from gpanel.base.results import load as load  # it was released here
 from gpanel.coverage.check import coverage_check
@@ -82,6 +83,15 @@ class GroupedPanelResults(RegressionVocabulary):
         return self._fit.time_effects()
 
     @property
+    def time_effects_bse(self) -> pd.DataFrame | None:
+        """Standard errors of the groups' time paths after the soft estimator, as periods × groups; otherwise None.
+
+        They are clustered by unit under every ``cov_type``, and include the doubt about the memberships.
+        """
+        errors = self._fit.path_errors
+        return None if errors is None else self._fit.by_period(errors.bse)
+
+    @property
     def absorbed_effects(self) -> dict[str, pd.Series]:
         """Each absorbed term's effects. Only their sum in a row is determined, so redundant levels are set to 0."""
         return self._fit.absorbed_effects()
@@ -110,6 +120,8 @@ class GroupedPanelResults(RegressionVocabulary):
     def rho(self) -> float | None:
         """The errors' AR(1) coefficient that the data, or the soft estimator's sorting, was whitened for; or None."""
         fit = self._fit.as_sorted()
+        if fit.sorting is not None:
+            return fit.sorting.rho
         return fit.rho if fit.options.weighting_type.whitens else None
 
     @property
@@ -338,12 +350,18 @@ class GroupedPanelResults(RegressionVocabulary):
         return fit_summary2(with_equal_slopes_tested(self._state), options, float_format)
 
     @strict_keywords
-    def plot_time_effects(self, *, ax: Any = None) -> Figure:
-        """The time path of each group, or the common one, on the axes ``ax`` or a new figure."""
+    def plot_time_effects(self, *, alpha: float = 0.05, ax: Any = None) -> Figure:
+        """The time path of each group, or the common one, on the axes ``ax`` or a new figure.
+
+        Paths that have ``time_effects_bse`` get pointwise bands at the level 1 − ``alpha``.
+        """
         if self.time_effects is None:
             raise OptionError("The model has no time effects to plot. Add TimeEffects or GroupTimeEffects.")
         self._fit.metadata.calendar.require_order("A plot over time")
-        return plots.time_paths(self.time_effects, self.group_sizes, ax)
+        alpha = number("alpha", alpha, 0, 1)
+        errors = self._fit.path_errors
+        margins = None if errors is None else self._fit.by_period(stats.t.isf(alpha / 2, errors.df) * errors.bse)
+        return plots.time_paths(self.time_effects, self.group_sizes, margins, alpha, ax)
 
     @strict_keywords
     def plot_paths(self, term: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Figure:

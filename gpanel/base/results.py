@@ -168,7 +168,7 @@ class GroupedResults(ResultsWrapper):
         It is 0 where the BIC prefers slopes that are equal within groups. That of an intercept refers to the level at
         the regressors' means.
         """
-        mixture = self._fit.mixture
+        mixture = self._fit.mixture if self._fit.has_spread_model else None
         return None if mixture is None else pd.Series(mixture.spread, self._fit.slope_terms, name="spread", copy=True)
 
     @property
@@ -177,13 +177,13 @@ class GroupedResults(ResultsWrapper):
 
         They are 0 unless the BIC prefers correlated slopes.
         """
-        mixture = self._fit.mixture
+        mixture = self._fit.mixture if self._fit.has_spread_model else None
         terms = self._fit.slope_terms
         return None if mixture is None else pd.DataFrame(mixture.spread_correlation, terms, terms, copy=True)
 
     @property
     def n_peaks(self) -> int | None:
-        """The number of peaks in the fitted density of the units' estimates, where the fit has a ``spread``.
+        """The number of peaks in the fitted density of the units' estimates, where the fit has probabilities.
 
         Groups that share one peak may only describe a skewed or heavy-tailed distribution of slopes. Results saved by
         version 0.2.0 have no count.

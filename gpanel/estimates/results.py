@@ -10,15 +10,11 @@ import numpy as np
 import pandas as pd
 
 from gpanel.base.results import GroupedResults
-from gpanel.fitting.checks import outlier_note
 from gpanel.fitting.estimates import EstimatesFit, ScaledEstimates
-from gpanel.intake.arguments import unit_positions
-from gpanel.membership.cautions import Caution, announced, rejected_units
 from gpanel.membership.distances import distance_evidence
+from gpanel.membership.from_evidence import set_from_evidence
 from gpanel.membership.procedure import Procedure
 from gpanel.membership.result import Account, MembershipConfidenceSet
-from gpanel.membership.sets import invert
-from gpanel.membership.tails.critical_values import BonferroniTails
 from gpanel.membership.tails.evidence import Evidence
 from gpanel.mixture.estimates import NORMAL_DF, Misfits
 from gpanel.mixture.parameters import Parameters
@@ -66,13 +62,8 @@ class GroupedEstimatesResults(GroupedResults):
         """
         fit = self._fit
         procedure = Procedure(alpha, "sns", "adjusted", bandwidth=0.0, simultaneous=simultaneous)
-        chosen = np.arange(self.nobs) if units is None else pd.unique(unit_positions(fit.units, units, "units"))
-        sets = invert(BonferroniTails(self._evidence().take(chosen)), fit.labels[chosen], alpha, simultaneous)
         settings = [("Critical values", "SNS"), ("Variance", "given")]
-        cautions = announced(rejected_units(fit.units[chosen][sets.own_group_rejected()]))
-        if outliers := outlier_note(fit):
-            cautions.append(Caution(outliers))
-        return MembershipConfidenceSet(sets, fit, chosen, Account(procedure, 0.0, settings, [_ASSUMED], cautions))
+        return set_from_evidence(fit, self._evidence(), units, Account(procedure, 0.0, settings, [_ASSUMED], []))
 
     @strict_keywords
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
@@ -104,7 +95,7 @@ class GroupedEstimatesResults(GroupedResults):
         data = ScaledEstimates(fit.table)
         misfits = data.units.misfits(Parameters.at_centres(data.scaled(fit.centres), 0))
         tested = Misfits(data.units.precision_roots, misfits, data.units.df, np.ones(self.nobs, dtype=bool))
-        return distance_evidence(tested, *fit.mixture.allowance(data.scale)).without(fit.mixture.outliers)
+        return distance_evidence(tested, *fit.mixture.allowance(data.scale))
 
     def _unit_tables(self) -> UnitTables:
         table = self._fit.table

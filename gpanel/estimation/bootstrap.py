@@ -69,7 +69,7 @@ def _draw(
     units = np.sort(rng.integers(panel.n_units, size=panel.n_units))
     options = replace(options, seed=int(rng.integers(2**63)))
     products = unweighted = Products.build(panel.take_units(units))
-    if sorting is not None:
+    if sorting is not None and not sorting.is_by_paths:
         products = Products.build(weighted_panel(panel, sorting.unit_weights, sorting.rho).take_units(units))
     task = GroupingTask(
         options.regression.for_search(products),

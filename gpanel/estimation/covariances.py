@@ -107,7 +107,7 @@ def covariance_of(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     covariance = kind.compute(estimate, options)
     if estimate.sorting is not None and estimate.sorting.error is not None and not kind.resamples:
         covariance = estimate.sorting.error.added_to(covariance)
-        if options.clusters and options.debiased and not kind.few_clusters:
+        if options.clusters and options.debiased and not kind.few_clusters and estimate.reported.slopes.size:
             assert isinstance(estimate.fit, SoftFit)
             covariance = for_small_groups(covariance, estimate.fit, options.clusters)
     df = covariance.df if covariance.coefficient_df is None else covariance.coefficient_df

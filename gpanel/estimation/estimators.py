@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gpanel._typing import Floats, Ints
+from gpanel.estimation.path_sorting import PathMaximum, pooled_maximum
 from gpanel.estimation.regressions import ORDINARY, Regression
 from gpanel.grouping.classo import PENALTY_GRID, ClassifierLasso, PenalisedFit
 from gpanel.grouping.criteria import CRITERIA, LIKELIHOOD_CRITERIA, Criterion
@@ -108,6 +109,7 @@ class Classification:
     penalised: PenalisedFit | None = None
     penalty_path: Floats | None = None
     mixture: tuple[PanelEstimates, Maxima] | None = None
+    paths: PathMaximum | None = None
 
 
 @dataclass(frozen=True)
@@ -223,6 +225,22 @@ def _mixture(task: GroupingTask) -> Classification:
     )
 
 
+def _prepare_sorting(products: Products, unit_weights: Floats | None, options: EstimationOptions) -> Any:
+    if products.panel.effects.group_specific:
+        return pooled_maximum(products, options.max_iter)
+    return _unit_estimates(products, unit_weights, options)
+
+
+def _sort(task: GroupingTask) -> Classification:
+    """By the units' own slopes, or by their whole series if each group has a time path."""
+    if not task.products.panel.effects.group_specific:
+        return _mixture(task)
+    options = task.options
+    pooled = task.prepared or pooled_maximum(task.products, options.max_iter)
+    maximum = PathMaximum.find(pooled, task.n_groups, options.n_starts, options.seed)
+    return Classification(maximum.labels, paths=maximum)
+
+
 _MIXTURE = Estimator(
     "Mixture",
     _mixture,
@@ -245,7 +263,15 @@ ESTIMATORS: dict[str, Estimator] = {
         runs_for_one_group=True,
     ),
     "mixture": _MIXTURE,
-    "soft": replace(_MIXTURE, label="Soft least squares", weighting=None, sorts_first=True),
+    "soft": replace(
+        _MIXTURE,
+        label="Soft least squares",
+        classify=_sort,
+        needs_slopes=False,
+        weighting=None,
+        sorts_first=True,
+        prepare=_prepare_sorting,
+    ),
     "membership": Estimator("Given memberships", _keep_labels, chosen_by="keyword", finds_groups=False),
     "start": Estimator("k-means from a start", _descend_from_labels, chosen_by="keyword"),
     "evaluate": Estimator("Given coefficients", _keep_labels, chosen_by="evaluate", finds_groups=False),

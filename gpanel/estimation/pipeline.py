@@ -9,10 +9,12 @@ import numpy as np
 from gpanel._typing import Floats, Ints
 from gpanel.estimation.estimators import Classification, EstimationOptions, GroupingTask
 from gpanel.estimation.mixture_regression import MixtureRegression, finish_mixture, slope_order
+from gpanel.estimation.path_sorting import BY_PATHS, PathMaximum, SortedPaths
 from gpanel.estimation.soft import SecondStep, Sorting
 from gpanel.linear.coefficients import Coefficients, with_paths
 from gpanel.linear.jackknife import jackknife
 from gpanel.linear.ols import LeastSquares
+from gpanel.linear.products import Products
 from gpanel.panel import Panel
 from gpanel.units.exact_rows import with_private_effects
 
@@ -27,10 +29,10 @@ class Estimate:
         The memberships that it was given, if any.
     reported
         The coefficients of ``fit``, or their bias-corrected values, or the mixture's.
-    second_step, sorted_by
-        For an estimator that sorts first: its regression, and the mixture's estimate if the data allows one.
+    second_step, sorted_by, sorted_paths
+        For an estimator that sorts first: its regression, and the mixture's estimate or the sorting by time paths.
     sorting
-        What is kept of that estimate. Covariances need only this.
+        What is kept of that first step. Covariances need only this.
     """
 
     options: EstimationOptions
@@ -41,13 +43,15 @@ class Estimate:
     mixture: MixtureRegression | None = None
     second_step: SecondStep | None = None
     sorted_by: Estimate | None = None
+    sorted_paths: SortedPaths | None = None
     sorting: Sorting | None = None
 
 
 def classify(task: GroupingTask) -> Classification:
     estimator = task.options.estimator
     cannot_sort = estimator.sorts_first and task.sorting is None
-    if task.n_groups == 1 and (cannot_sort or not (estimator.runs_for_one_group and task.products.n_slopes)):
+    has_work = estimator.runs_for_one_group and (task.products.n_slopes or task.sorting == BY_PATHS)
+    if task.n_groups == 1 and (cannot_sort or not has_work):
         return Classification(np.zeros(task.products.panel.n_units, dtype=int))
     return estimator.classify(task)
 
@@ -86,6 +90,8 @@ def _sort_then_regress(task: GroupingTask, found: Classification) -> Estimate:
     products = task.unweighted
     assert products is not None
     options = task.options
+    if found.paths is not None:
+        return _regress_on_paths(products, found.paths, options)
     if found.mixture is None:
         step = SecondStep.run(products, np.ones((1, len(found.labels))), options)
         return Estimate(options, None, found, step.fit, step.reported, second_step=step)
@@ -102,6 +108,17 @@ def _sort_then_regress(task: GroupingTask, found: Classification) -> Estimate:
     return Estimate(options, None, first.classification, step.fit, step.reported, first.mixture, step, first)
 
 
+def _regress_on_paths(products: Products, maximum: PathMaximum, options: EstimationOptions) -> Estimate:
+    sorting = SortedPaths.finish(products, maximum, options.max_iter)
+    step = SecondStep.run(products, sorting.details.probabilities.T, options)
+    order = _group_order(products.panel, step.fit.labels, step.reported)
+    if (order != np.arange(len(order))).any():
+        sorting = sorting.renumbered(order)
+        step = SecondStep.run(products, sorting.details.probabilities.T, options)
+    found = Classification(step.fit.labels, sorting.converged)
+    return Estimate(options, None, found, step.fit, step.reported, second_step=step, sorted_paths=sorting)
+
+
 def _group_order(panel: Panel, labels: Ints, coefficients: Coefficients) -> Ints:
     """The groups by ascending first slope, or by mean level where no slope is group-specific."""
     slopes = coefficients.vector[: coefficients.slopes.size].reshape(coefficients.slopes.shape)
@@ -116,4 +133,5 @@ def _group_order(panel: Panel, labels: Ints, coefficients: Coefficients) -> Ints
 def _mean_levels(panel: Panel, labels: Ints, coefficients: Coefficients) -> Floats:
     level = panel.y - coefficients.common @ panel.w
     totals = panel.units.sum(level if panel.weights is None else level * panel.weights)
-    return np.bincount(labels, totals) / np.bincount(labels, panel.members.sum(panel.entity_weights))
+    weights = np.bincount(labels, panel.members.sum(panel.entity_weights), coefficients.n_groups)
+    return np.bincount(labels, totals, coefficients.n_groups) / np.where(weights > 0, weights, np.nan)

@@ -47,6 +47,7 @@ class InstrumentedRegression(Regression):
     exogenous = False
     _REFUSED: ClassVar = {
         "method='classo'": "it rests on squared loss. Use method='soft' or 'kmeans'",
+        "method='soft' with GroupTimeEffects": "it sorts by residuals. Use TimeEffects, or the default method",
         "evaluate()": "squared loss does not sort units with endogenous regressors",
         "reassign()": "squared loss does not sort units with endogenous regressors",
         "Unit selection (beta > 0)": "it rests on squared loss, which endogenous regressors distort",

@@ -13,6 +13,7 @@ import numpy as np
 from gpanel._typing import Bools, Floats
 from gpanel.estimation.estimators import EstimationOptions
 from gpanel.estimation.mixture_regression import MixtureErrors
+from gpanel.estimation.path_sorting import BY_PATHS, PathEvidence, SortedPaths
 from gpanel.linalg import TINY
 from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.covariance.base import Covariance
@@ -44,6 +45,8 @@ class SortingError:
     @classmethod
     def of(cls, known: Floats, from_sorting: Floats) -> SortingError:
         """From c and d, as (units, coefficients)."""
+        if not known.size:
+            return cls(np.zeros((0, 0)), np.zeros((0, 0)))
         scale = np.linalg.norm(known, axis=0) + TINY
         slopes = np.linalg.lstsq(known / scale, from_sorting, rcond=_UNSEEN)[0] / scale[:, None]
         residuals = from_sorting - known @ slopes
@@ -67,6 +70,8 @@ class Sorting:
         That of the residuals of the units' own regressions on these data.
     error
         None with one group.
+    evidence
+        What the set needs, if several groups were sorted by their time paths.
     """
 
     centres: Coefficients
@@ -75,6 +80,11 @@ class Sorting:
     unit_weights: Floats | None
     autocorrelation: float
     error: SortingError | None
+    evidence: PathEvidence | None = None
+
+    @property
+    def is_by_paths(self) -> bool:
+        return self.weighting == BY_PATHS
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,20 +120,22 @@ class SecondStep:
         corrected, solved, largest_root = correct_for_lags(plain, dynamics)
         return cls(plain, corrected, corrected.coefficients, LagRoots(solved, largest_root))
 
-    def influence(self, errors: MixtureErrors) -> tuple[Floats, Floats]:
+    def influence(self, errors: MixtureErrors | SortedPaths) -> tuple[Floats, Floats]:
         """c and d of :class:`SortingError`. They are kept, since both the check and the covariance need them."""
         if not self._influences:
             by_group = np.tensordot(self.fit.influence, self.fit.group_scores(), 1)
             known = np.einsum("kgi,gi->ik", by_group, self.fit.probabilities)
-            is_certain = len(self.fit.probabilities) == 1
+            is_certain = len(self.fit.probabilities) == 1 or not known.size
             self._influences.append((known, 0 * known if is_certain else errors.influence_on_expectations(by_group)))
         return self._influences[0]
 
-    def sorting_error(self, errors: MixtureErrors) -> SortingError | None:
+    def sorting_error(self, errors: MixtureErrors | SortedPaths) -> SortingError | None:
         """Where a group's units are in doubt, its regression follows its centre, and so it shares the rivals."""
         if len(self.fit.probabilities) == 1:
             return None
         error = SortingError.of(*self.influence(errors))
+        if isinstance(errors, SortedPaths):
+            return error
         slopes = slice(0, self.reported.slopes.size)
         probabilities = self.fit.probabilities * self.fit.products.informative
         units_in_doubt = (probabilities * (1 - probabilities)).sum(axis=1)

@@ -83,6 +83,11 @@ class BaseFit(ABC):
         return np.inf
 
     @property
+    def has_spread_model(self) -> bool:
+        """Whether the fit has a mixture of the units' own slopes."""
+        return self.mixture is not None
+
+    @property
     def n_groups(self) -> int:
         return len(self.groups)
 

@@ -30,8 +30,7 @@ def _explosive_jackknife(fit: GroupedFit, panel: Panel) -> str:
     lags = list(fit.metadata.lagged_outcomes)
     if not (fit.options.jackknife and lags):
         return ""
-    by_group = np.hstack([fit.coefficients.slopes, np.tile(fit.coefficients.common, (fit.n_groups, 1))])
-    totals = pd.Series(by_group[:, lags] @ lag_multiples(panel), fit.groups)
+    totals = pd.Series(fit.coefficients.by_group[:, lags] @ lag_multiples(panel), fit.groups)
     if not len(explosive := totals[totals >= 1]):
         return ""
     return (

@@ -11,6 +11,8 @@ import pandas as pd
 from gpanel.estimation.comparisons import departure_of, pooled_coefficients
 from gpanel.estimation.departure import Departure
 from gpanel.estimation.estimators import Classification, GroupingTask
+from gpanel.estimation.path_errors import PathErrors
+from gpanel.estimation.path_sorting import BY_PATHS
 from gpanel.estimation.pipeline import Estimate, classify, estimate
 from gpanel.estimation.soft import Sorting
 from gpanel.exceptions import DataError, OptionError
@@ -55,10 +57,15 @@ class Fitter:
         self.sorting: str | None = None
         if estimation.estimator.sorts_first:
             by_default = estimation.sorting or (IN_LEVELS if metadata.lagged_outcomes else WHITENED)
+            if metadata.effects.group_specific:
+                by_default = estimation.sorting or BY_PATHS
             self.sorting = by_default if sorting is _DEFAULT else sorting
         self._whitening_departed = sorting == IN_LEVELS
         weighting = self.sorting or estimation.weighting
-        weighted = self._weighted(weighting) if weighting else None
+        if weighting == BY_PATHS:
+            estimation.regression.require("method='soft' with GroupTimeEffects")
+            metadata.calendar.require_order("method='soft'")
+        weighted = self._weighted(weighting) if weighting and weighting != BY_PATHS else None
         self.products = data.products if weighted is None else weighted.products
         self.unit_weights = None if weighted is None else weighted.unit_weights
         checks.check_instruments(self.products, metadata)
@@ -68,9 +75,10 @@ class Fitter:
         implied = estimation.estimator.likelihood
         asked = f"method={estimation.method!r}" if implied else f"weighting={estimation.weighting!r}"
         if self.metadata.effects.group_specific:
+            asked = f"weighting={weighting!r}" if estimation.sorting else asked
             raise OptionError(
                 f"{asked} measures noise by each unit's own regression, and a unit cannot estimate a time path of "
-                "its own. With GroupTimeEffects use the default method, and pass known weights in weights=."
+                "its own. With GroupTimeEffects use method='soft' alone, and pass known weights in weights=."
             )
         if estimation.estimator.likelihood and not find_basis(self.data.sample.panel)[0].columns.n_slopes:
             raise DataError(f"{asked} describes group-specific slopes, and the model has none that varies.")
@@ -163,9 +171,11 @@ class Fitter:
         if result.mixture is not None:
             informative &= result.mixture.measured[0].rank > 0
         step = result.second_step
+        first_step = result.mixture or result.sorted_paths
         uncorrected = result.fit.coefficients if result.mixture is None else result.reported
         with one_blas_thread():
             sorting = self._sorting_of(result)
+            path_errors = PathErrors.of(step, result.sorted_paths) if step and result.sorted_paths else None
             pooled = pooled_coefficients(self.data.products, options.regression)
         fit = GroupedFit(
             metadata=self.metadata,
@@ -182,7 +192,7 @@ class Fitter:
             converged=found.converged,
             unit_weights=self.unit_weights if step is None else None,
             rho=panel.rho,
-            mixture=None if result.mixture is None else result.mixture.details,
+            mixture=None if first_step is None else first_step.details,
             measured=None if result.mixture is None else result.mixture.measured,
             first_stage=options.regression.first_stage_f(products, found.labels, len(groups)),
             search=found.search,
@@ -191,6 +201,7 @@ class Fitter:
             sorting=sorting,
             whitening_departed=self._whitening_departed,
             lag_roots=None if step is None else step.lag_roots,
+            path_errors=path_errors,
             pooled=pooled,
             departure=departure,
         )
@@ -199,13 +210,17 @@ class Fitter:
         warn_of_departure(fit)
         # A covariance is computed on first use, and until then must not hold on to the mixture's working arrays.
         mixture = result.mixture and replace(result.mixture, errors=None)
-        kept = replace(result, mixture=mixture, second_step=None, sorted_by=None, sorting=sorting)
+        kept = replace(result, mixture=mixture, second_step=None, sorted_by=None, sorted_paths=None, sorting=sorting)
         covariance, inference = attach_covariance(kept, self.covariance_options, self.inference, groups)
         sorted_panel = None if sorting is None else self.products.panel
         fit = replace(fit, inference=inference)
         return FittedState(fit, covariance, data=self.data, known_panel=panel, sorted_panel=sorted_panel)
 
     def _sorting_of(self, result: Estimate) -> Sorting | None:
+        if (paths := result.sorted_paths) is not None:
+            assert result.second_step is not None
+            error = result.second_step.sorting_error(paths)
+            return Sorting(paths.centres, BY_PATHS, paths.rho, None, paths.autocorrelation, error, paths.evidence)
         if result.sorted_by is None:
             return None
         assert self.sorting and result.second_step and result.mixture and result.mixture.errors

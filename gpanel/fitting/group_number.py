@@ -11,11 +11,13 @@ import pandas as pd
 
 from gpanel._typing import Floats
 from gpanel.estimation.estimators import Classification, GroupingTask
+from gpanel.estimation.path_sorting import BY_PATHS
 from gpanel.estimation.pipeline import classify
 from gpanel.exceptions import ConvergenceWarning, OptionError, listing, show, warn
 from gpanel.fitting.base import SelectionTable, numbered
 from gpanel.fitting.fit_options import group_count
 from gpanel.fitting.fitter import Fitter
+from gpanel.fitting.path_number import contending_path_bics, path_table
 from gpanel.fitting.state import FittedState
 from gpanel.grouping.criteria import Candidates, Criterion, price_of_a_group
 from gpanel.grouping.kmeans.driver import are_very_many
@@ -38,12 +40,16 @@ def select(
     counts = _candidate_counts(candidates, fitter.products)
     criterion = _criterion(criterion, options.estimation.estimator.criteria, fitter.products)
     tasks = [fitter.task(count) for count in counts]
-    found, table = _compare(fitter, tasks, criterion, shows_table)
+    if fitter.sorting == BY_PATHS:
+        found, table, values = _compare_paths(fitter, counts)
+    else:
+        found, table = _compare(fitter, tasks, criterion, shows_table)
+        values = _contending_values(table[criterion], found)
     if table[criterion].isna().any():
         raise OptionError(
             f"criterion={criterion!r} needs residual degrees of freedom, and {counts[-1]} groups leave none."
         )
-    place = int(np.argmin(_contending_values(table[criterion], found)))
+    place = int(np.argmin(values))
     result, departure = fitter.estimate(tasks[place], found[place])
     if (in_levels := fitter.in_levels(departure)) is not None:
         return select(in_levels, counts, criterion, shows_table)
@@ -77,6 +83,17 @@ def _compare(
                 found[place] = classify(tasks[place])
             fits[place] = _fit_for_table(fitter, found[place], counts[place])
         only_rough &= ~contends
+
+
+def _compare_paths(fitter: Fitter, counts: list[int]) -> tuple[list[Classification], pd.DataFrame, Floats]:
+    """The penalty comes from fits with many groups, so the default candidates are fitted whatever was asked for."""
+    options = fitter.options
+    every = range(1, max(*counts, *default_candidates(int(fitter.products.informative.sum()))) + 1)
+    tasks = [fitter.task(count) for count in every]
+    found = run_tasks(classify, tasks, n_jobs=options.n_jobs, progress=options.progress, label="Numbers of groups")
+    maxima = {count: each.paths for count, each in zip(every, found, strict=True) if each.paths}
+    table = path_table(maxima).loc[counts]
+    return [found[count - 1] for count in counts], table, contending_path_bics(table, maxima)
 
 
 def _contending_values(values: pd.Series, found: Sequence[Classification]) -> Floats:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gpanel._typing import Bools, Floats
 from gpanel.estimation.departure import Departure
+from gpanel.estimation.path_errors import PathErrors
 from gpanel.estimation.soft import LagRoots, Sorting
 from gpanel.fitting.base import BaseFit
 from gpanel.grouping.classo import PenalisedFit
@@ -47,6 +48,8 @@ class GroupedFit(BaseFit):
         Whether that step was done again in levels, since whitening changed the slopes.
     lag_roots
         Set if the coefficients are corrected for the bias of a lagged outcome by its formula.
+    path_errors
+        Those of the groups' time paths, after the soft estimator.
     pooled
         The coefficients of least squares with one group. A file of format 2 or earlier has none.
     departure
@@ -70,12 +73,13 @@ class GroupedFit(BaseFit):
     sorting: Sorting | None = None
     whitening_departed: bool = False
     lag_roots: LagRoots | None = None
+    path_errors: PathErrors | None = None
     pooled: Floats | None = None
     departure: Departure | None = None
 
     def as_sorted(self) -> GroupedFit:
-        """The fit that found the groups: the first step of the soft estimator, and otherwise this one."""
-        if (sorting := self.sorting) is None:
+        """The fit that found the groups: the soft estimator's mixture of slopes, and otherwise this one."""
+        if (sorting := self.sorting) is None or sorting.is_by_paths:
             return self
         return replace(
             self,
@@ -94,6 +98,10 @@ class GroupedFit(BaseFit):
     @property
     def rows_unlike_units(self) -> float:
         return self.metadata.rows_unlike_units
+
+    @property
+    def has_spread_model(self) -> bool:
+        return self.mixture is not None and not self.metadata.effects.group_specific
 
     @cached_property
     def shown(self) -> Bools:
@@ -156,12 +164,17 @@ class GroupedFit(BaseFit):
             return None
         if self.metadata.absorbed:
             return self.absorbed_effects().get(str(self.metadata.calendar.labels.name))
-        used = self.seen.any(axis=0)
-        paths = np.where(self.seen, self.coefficients.paths, np.nan)[:, used]
-        periods = self.metadata.calendar.labels[used]
         if self.metadata.effects.group_specific:
-            return pd.DataFrame(paths.T, index=periods, columns=self.groups.copy())
-        return pd.Series(paths[0], index=periods, name="effect")
+            return self.by_period(self.coefficients.paths)
+        used = self.seen[0]
+        return pd.Series(self.coefficients.paths[0, used], index=self.metadata.calendar.labels[used], name="effect")
+
+    def by_period(self, values: Floats) -> pd.DataFrame:
+        """Values (groups, periods) of the groups' paths, as periods × groups; NaN where a group has no row."""
+        assert self.seen is not None
+        used = self.seen.any(axis=0)
+        table = np.where(self.seen, values, np.nan)[:, used].T
+        return pd.DataFrame(table, index=self.metadata.calendar.labels[used], columns=self.groups.copy())
 
 
 def vector_names(metadata: ModelMetadata, groups: pd.Index, names: list[str] | None = None) -> np.ndarray:

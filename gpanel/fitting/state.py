@@ -69,10 +69,10 @@ class FittedState(BaseState):
 
     def as_sorted(self) -> FittedState:
         """The state of :meth:`GroupedFit.as_sorted`. It has no covariance of its own."""
-        if self.fit.sorting is None:
+        if (fit := self.fit.as_sorted()) is self.fit:
             return self
         unknown = Covariance.unknown(len(self.fit.shown))
-        return FittedState(self.fit.as_sorted(), unknown, data=self.data, known_panel=self.sorted_panel)
+        return FittedState(fit, unknown, data=self.data, known_panel=self.sorted_panel)
 
     @property
     def statistics(self) -> FitStatistics:

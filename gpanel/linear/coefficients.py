@@ -64,6 +64,11 @@ class Coefficients:
         """Each group's slopes in turn, then the common coefficients; NaN where undetermined."""
         return np.where(self.known, np.concatenate([self.slopes.ravel(), self.common]), np.nan)
 
+    @property
+    def by_group(self) -> Floats:
+        """Each group's coefficients on (x, w), as (groups, regressors)."""
+        return np.hstack([self.slopes, np.tile(self.common, (self.n_groups, 1))])
+
     def with_vector(self, vector: Floats) -> Coefficients:
         other = self.from_vector(vector, *self.slopes.shape)
         return replace(other, paths=self.paths, free=self.free)

@@ -161,10 +161,14 @@ def least_squares(products: Products, labels: Ints, n_groups: int, members: Floa
 
     With ``members`` (groups, units), the normal equations count each unit in each group by that share instead.
     """
+    effects = products.panel.effects
+    if members is not None and effects.group_specific:
+        solvers = effects.weighted_path_solvers(products.panel, members)
+    else:
+        solvers = _path_solvers(products, labels, n_groups)
     members = memberships(labels, n_groups) if members is None else members
     gram = _interacted_gram(products.columns, totals_of(products.gram, members))
     floors = COLLINEAR * np.diag(gram)[:-1] + NEGLIGIBLE
-    solvers = _path_solvers(products, labels, n_groups)
     projections = _partial_out_paths(gram, products, members, solvers)
     return solve_normal_equations(products, labels, n_groups, gram, floors, projections, solvers)
 
@@ -194,7 +198,7 @@ def solve_normal_equations(
     # that combination leaves the fit as it is: these combinations span the null space.
     null_space = (np.eye(len(inverse)) - inverse @ gram[regressors, regressors])[:, ~kept]
 
-    to_original, offset, present = _original_terms(products, n_groups)
+    to_original, offset, present = original_terms(products, n_groups)
     null_space = to_original @ null_space
     known = present.copy()
     known[present] = kept
@@ -295,7 +299,7 @@ def _pin_to_zero(null_space: Floats, unknown: Bools) -> Floats:
     return pin
 
 
-def _original_terms(products: Products, n_groups: int) -> tuple[Floats, Floats, Bools]:
+def original_terms(products: Products, n_groups: int) -> tuple[Floats, Floats, Bools]:
     """The matrix and offset that map the solution to the user's coefficients, and which of these the basis kept."""
     columns = products.panel.columns
     old = columns.interacted(n_groups)

@@ -80,5 +80,17 @@ def _rows(panel: Panel) -> Segments:
 
 def with_mean_paths(panel: Panel, probabilities: Floats, coefficients: Coefficients) -> Coefficients:
     """Add the time effects that solve their equations. Those are linear, so a unit enters with its mean slopes."""
+    if panel.effects.group_specific:
+        on_series = np.column_stack([-coefficients.by_group, np.ones(len(probabilities))])
+        return replace(coefficients, paths=np.einsum("ga,gat->gt", on_series, paths_of_series(panel, probabilities)))
     by_unit = replace(coefficients, slopes=probabilities.T @ coefficients.slopes)
     return replace(coefficients, paths=with_paths(panel, np.arange(panel.n_units), by_unit).paths)
+
+
+def paths_of_series(panel: Panel, probabilities: Floats) -> Floats:
+    """Each group's least-squares time path of each of (x, w, y), as (groups, series, periods)."""
+    sums = np.zeros((len(probabilities), len(panel.columns), panel.n_periods))
+    for block in panel.blocks():
+        sums += np.tensordot(probabilities[:, block.units], block.panel.unit_period_sums(block.panel.within), 1)
+    solvers = panel.effects.weighted_path_solvers(panel, probabilities)
+    return np.array([solver.solve(total) for solver, total in zip(solvers, sums, strict=True)])

@@ -11,12 +11,14 @@ from gpanel._typing import Ints
 from gpanel.diagnostics import findings as diagnosis
 from gpanel.exceptions import IdentificationWarning, OptionError, counted, listing, warn
 from gpanel.fitting.bias_checks import serial_note
-from gpanel.fitting.checks import outlier_note, weak_instruments_note
+from gpanel.fitting.checks import weak_instruments_note
 from gpanel.fitting.state import FittedState
 from gpanel.intake.arguments import unit_positions
 from gpanel.linear.coefficients import best_groups
 from gpanel.membership.cautions import Caution, FitFacts, announced, design_cautions, rejected_units
+from gpanel.membership.from_evidence import outlier_cautions
 from gpanel.membership.panel_sets import PanelSets, confidence_set
+from gpanel.membership.path_sets import path_set
 from gpanel.membership.procedure import Procedure, describe_settings, remarks
 from gpanel.membership.result import Account, MembershipConfidenceSet
 from gpanel.membership.statistics.adjusted import FitInLevels
@@ -34,10 +36,14 @@ def procedure_for(state: FittedState, **options: Any) -> Procedure:
     is_beyond_paper = (
         fit.mixture is not None or fit.options.weighting_type.whitens or not fit.options.regression.exogenous
     )
-    return Procedure.with_defaults(is_beyond_paper and not fit.metadata.effects.group_specific, **options)
+    has_adjusted_test = not fit.metadata.effects.group_specific or fit.sorting is not None
+    return Procedure.with_defaults(is_beyond_paper and has_adjusted_test, **options)
 
 
 def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -> MembershipConfidenceSet:
+    sorting = state.fit.sorting
+    if sorting is not None and sorting.is_by_paths and procedure.variance_type.from_noise_alone:
+        return path_set(state.fit, procedure, units)
     reported = state
     state = reported.as_sorted()
     fit = state.fit
@@ -76,7 +82,7 @@ def _fit_to_test(state: FittedState, by_unit: bool, corrected: bool) -> FitToTes
     shared = (panel, fit.labels, fit.uncorrected, by_unit, fit.mixture)
     if not fit.options.regression.exogenous:
         return InstrumentedFit(*shared, FirstStages.estimate(panel, fit.labels, fit.n_groups))
-    if fit.mixture is not None:
+    if fit.mixture is not None and not panel.effects.group_specific:
         return FitOfMixture(*shared, fit.measured, corrected)
     return WhitenedFit(*shared) if fit.options.weighting_type.whitens else FitInLevels(*shared)
 
@@ -90,11 +96,10 @@ def _cautions(state: FittedState, sets: PanelSets, positions: Ints | slice) -> l
     names = fit.metadata.units[positions]
     has_spread = fit.mixture is not None and bool(fit.mixture.spread.any())
     is_weak = bool(weak_instruments_note(fit))
-    on_own_slopes = fit.options.weighting_type.whitens or fit.mixture is not None
+    on_own_slopes = fit.options.weighting_type.whitens or (fit.mixture is not None and not panel.effects.group_specific)
     facts = FitFacts(fit.as_sorted().unit_weights is not None, on_own_slopes, has_spread, is_weak)
     cautions = announced([*rejected_units(names[sets.own_group_rejected()]), *design_cautions(panel, sets, facts)])
-    if outliers := outlier_note(fit):
-        cautions.append(Caution(outliers))
+    cautions += outlier_cautions(fit)
     if serial := serial_note(fit):
         cautions.append(Caution(serial))
     if len(silent := names[sets.tails.evidence.uninformative]):

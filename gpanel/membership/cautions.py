@@ -88,7 +88,9 @@ def rejected_units(names: Collection[Any]) -> list[Caution]:
 def _remedy(panel: Panel, procedure: Procedure, fit: FitFacts) -> str:
     if panel.instruments is not None and (panel.effects.group_specific or fit.tests_own_slopes):
         return "Read the sets as a lower bound on the doubt."
-    if panel.effects.group_specific or (fit.tests_own_slopes and procedure.variance_type.from_noise_alone):
+    if panel.effects.group_specific:
+        return "Use the default set after fit(method='soft')."
+    if fit.tests_own_slopes and procedure.variance_type.from_noise_alone:
         return "Measure the coverage with coverage_check()."
     return "Use membership_cs() with its defaults." if fit.tests_own_slopes else "Use fit(method='soft')."
 
@@ -132,7 +134,8 @@ def _noisy_paths(panel: Panel) -> Caution | None:
         return None
     return Caution(
         f"With GroupTimeEffects the set needs T*log(N)/N to be small, and here it is {ratio:.2f}. Errors in the "
-        "estimated time paths can make it cover less often than stated; coverage_check() measures by how much.",
+        "estimated time paths can make it cover less often than stated; coverage_check() measures by how much. "
+        "The default set after fit(method='soft') allows for them.",
         "too few units for the groups' time paths",
     )
 

@@ -79,7 +79,8 @@ def _tails(
         others = [name for name, other in VARIANCES.items() if not other.from_noise_alone]
         raise OptionError(
             f"variance={procedure.variance!r} measures noise by each unit's own regression, and a unit cannot "
-            f"estimate a time path of its own. With GroupTimeEffects choose from {listing(others)}."
+            f"estimate a time path of its own. With GroupTimeEffects choose from {listing(others)}, or fit with "
+            "method='soft'."
         )
     # With two groups there is one moment, and all critical values are Student's.
     kind = procedure.tails_type if fit.n_groups > 2 else BonferroniTails

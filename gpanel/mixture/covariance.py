@@ -13,6 +13,7 @@ from gpanel.mixture.allowance import Rivals
 from gpanel.mixture.likelihood import Derivatives, Likelihood
 from gpanel.tuning import SLOPE_ERROR_WEIGHT
 
+_DIFFERENCE = 1e-4  # of a standard error: the step of a numerical derivative
 _LEAST_INFORMATION = 1e-6  # of the complete-data information: a flat direction gets a huge error, not an infinite one
 
 
@@ -68,6 +69,18 @@ class Uncertainty:
         """The same for Σ_i Σ_g p_ig·v_ig, through the error in p_ig. ``values`` is (functions, groups, units)."""
         rest = np.zeros((len(values), self._first_step.axes.shape[1]))
         return self._influence(self._derivatives.of_expectations(values), rest)
+
+    def influence_on_group_totals(self, values: Floats) -> Floats:
+        """The same for each group's Σ_i p_ig·v_ig, with many ``values`` (groups, units, count), and in their shape."""
+        at = self._likelihood.at
+        data = self._likelihood.data
+        steps = _DIFFERENCE * self._derivatives.scale**-0.5
+        slopes = []
+        for move, step in zip(np.diag(steps), steps, strict=True):
+            moved = Likelihood(data, at.with_vector(at.vector + move))
+            slopes.append((moved.probabilities - self._likelihood.probabilities) / step)
+        on_parameters = self._influence(np.eye(len(steps)), np.zeros((len(steps), self._first_step.axes.shape[1])))
+        return np.asarray(on_parameters @ (np.stack(slopes, axis=1) @ values))
 
     def slope_error(self) -> Floats:
         """S_g as (groups, p, p): the mean squared error of θ̂_g as seen from a typical unit's own slopes.

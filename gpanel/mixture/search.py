@@ -38,7 +38,10 @@ Average = Callable[[Floats], Any]
 
 @dataclass(frozen=True)
 class Search:
-    """The settings of a search. A ``rough`` one serves only to compare numbers of groups on many units."""
+    """The settings of a search. A ``rough`` one serves only to compare numbers of groups on many units.
+
+    With a ``start``, it only climbs from there.
+    """
 
     data: Observations
     n_groups: int
@@ -46,6 +49,7 @@ class Search:
     max_iter: int
     rng: np.random.Generator
     rough: bool = False
+    start: Parameters | None = None
 
     def optima(self) -> tuple[list[Optimum], list[Optimum]]:
         """The maxima found with Σ = 0, and with Σ free; the best first."""
@@ -67,6 +71,9 @@ class Search:
         return self._relocated([self.climb(start, spread_free=True)], spread_free=True)[0]
 
     def _from_starts(self) -> tuple[list[Optimum], list[Optimum]]:
+        if self.start is not None:
+            exact = [self.climb(self.start, spread_free=False)]
+            return exact, [self.climb(exact[0].at, spread_free=True)]
         _, p, n_common = self.data.approximation.on_common.shape
         origin = Parameters.at_centres(np.zeros((self.n_groups, p)), n_common)
         exact = self._refine(self._explore(origin), spread_free=False)
@@ -129,7 +136,7 @@ class Search:
     def _relocated(self, found: list[Optimum], spread_free: bool) -> list[Optimum]:
         """Move single centres of the best maximum elsewhere, while that gains. Random starts miss small groups."""
         most_units = _MOST_RELOCATED if self.rough else 2 * _SAMPLE_UNITS
-        while self.n_groups > 1 and len(self.data) <= most_units:
+        while self.n_groups > 1 and self.start is None and len(self.data) <= most_units:
             best = found[0]
             em = self._em(best.at)
             ends = em.run(em.relocations(best.at.centres, best.at.shares.logs[:, 0]), _SHORT_RUN)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.limits import MAX_WORKING_CELLS, check_limit
@@ -194,6 +195,13 @@ class Effects:
         cells = presence(layout)
         entity_group = layout.members.spread(labels)
         return [PeriodSolver.build(cells[entity_group == g], bool(self.entity)) for g in range(n_groups)]
+
+    def weighted_path_solvers(self, layout: Layout, members: Floats) -> list[Solver]:
+        """One solver for each group's path, with the units counted by their shares ``members`` (groups, units)."""
+        cells = presence(layout)
+        by_entity = layout.members.spread(members)
+        weighted = (sparse.diags(shares[shares > 0]) @ cells[shares > 0] for shares in by_entity)
+        return [PeriodSolver.build(sparse.csr_matrix(each).sorted_indices(), bool(self.entity)) for each in weighted]
 
     def check_size(self, layout: Layout, n_groups: int) -> None:
         """Refuse group paths on so fine a calendar that the search would run out of memory."""

@@ -22,10 +22,16 @@ from gpanel.report.mixture_notes import mixture_notes, whitening_notes
 from gpanel.report.render import Table, number, percent
 from gpanel.report.soft_notes import bias_cautions, pooled_notes, soft_notes
 from gpanel.report.tables import Report, Report2, SafeTable, facts_table
-from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS
+from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS, PLAINLY_APART
 
 _TITLE = "Grouped Panel Regression Results"
 _ONE_GROUP = "With n_groups=None, fit(method='soft') can choose one group."
+_PATH_CRITERION = (
+    "The least BIC wins. Real units share shocks, so it charges each group at least a multiple of what the last of "
+    "many groups gain. Separation is the distance between the nearest two groups, in standard errors of the median "
+    f"unit. From {PLAINLY_APART:g} on, no smaller number of groups can win. A number that gives one unit a group of "
+    "its own is passed over."
+)
 _SLIM = ("Dep. Variable", "Method", "Covariance Type", "No. Observations", "R-squared", "Adj. R-squared")
 
 
@@ -74,7 +80,7 @@ def _within_rsquared(state: FittedState) -> dict[str, float]:
     if effects.entity.count == 1 and not effects.time:
         return {"Within R-squared": state.rsquared_within}
     facts = {"Within R-squared (entity)": state.rsquared_within} if effects.entity else {}
-    if state.net_ss is not None:
+    if state.net_ss is not None and (state.fit.names or state.fit.path_errors is None):
         facts["Within R-squared (all effects)"] = state.rsquared_within_all
     return facts
 
@@ -106,7 +112,8 @@ def _header(state: FittedState, options: SummaryOptions) -> SafeTable:
     if fit.options.weighting_type.whitens:
         right.append(("AR(1) coefficient", f"{fit.rho:.3f}"))
     if fit.sorting is not None:
-        left.append(("Sorting", "whitened" if fit.sorting.rho else "in levels"))
+        by_slopes = "whitened" if fit.sorting.rho else "in levels"
+        left.append(("Sorting", "by time paths" if fit.sorting.is_by_paths else by_slopes))
     if options.slim:
         left, right = ([fact for fact in side if fact[0] in _SLIM] for side in (left, right))
     return facts_table(left, right)
@@ -242,6 +249,8 @@ def _unplaced_notes(fit: BaseFit) -> list[str]:
 def _noise_notes(state: FittedState) -> list[str]:
     """A search finds groups in any data, and their t statistics take them as given."""
     pvalue = state.equal_slopes_pvalue
+    if state.fit.path_errors is not None:
+        return []  # the groups' separation speaks to that
     if pvalue is None or pvalue <= NO_EVIDENCE_OF_GROUPS:
         return []
     if np.isnan(pvalue):
@@ -324,4 +333,6 @@ def selection_summary(
     header = facts_table([("Dep. Variable", outcome), ("Criterion", criterion.upper())], [("Groups chosen", chosen)])
     remarks = [criteria[name].note for name in table if name in criteria and criteria[name].note]
     note = " ".join([f"The least value of the {criteria[criterion].label} wins.", *remarks])
+    if "separation" in table:
+        note = _PATH_CRITERION
     return Report("Selection of the Number of Groups", [header, SafeTable(body)], [note])

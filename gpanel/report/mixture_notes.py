@@ -24,6 +24,8 @@ def mixture_notes(fit: BaseFit) -> list[str]:
 
 def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:
     terms = fit.slope_terms
+    if not fit.has_spread_model:
+        return ""
     if not mixture.spread.any():
         where = "in all units" if fit.n_groups == 1 else "within each group"
         return f"The BIC finds no spread: slopes are taken to be equal {where}."
@@ -44,7 +46,7 @@ def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:
 
 
 def _peaks_note(fit: BaseFit, mixture: MixtureFit) -> str:
-    if mixture.n_peaks in (None, fit.n_groups):
+    if mixture.n_peaks in (None, fit.n_groups) or not fit.has_spread_model:
         return ""
     if mixture.n_peaks == 1:
         return (

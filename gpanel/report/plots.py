@@ -185,9 +185,13 @@ def _grid(count: int, width: float, label: str) -> list[Any]:
     return list(grid.flat[:count])
 
 
-def time_paths(paths: pd.Series | pd.DataFrame, sizes: pd.Series, ax: Any) -> Figure:
+def time_paths(
+    paths: pd.Series | pd.DataFrame, sizes: pd.Series, margins: pd.DataFrame | None, alpha: float, ax: Any
+) -> Figure:
     ax = canvas.axes_for(ax, 6.5, 3.6)
-    draw_paths(ax, pd.DataFrame(paths), sizes if paths.ndim == 2 else None)
+    draw_paths(ax, pd.DataFrame(paths), sizes if paths.ndim == 2 else None, margins)
+    if margins is not None:
+        ax.set_title(f"Bands are pointwise {percent(1 - alpha)} intervals", fontsize=9)
     ax.set_ylabel("Group time effect" if paths.ndim == 2 else "Time effect")
     return ax.figure
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpanel.fitting.bias_checks import departure_note, lagged_terms, root_note, serial_note, uncorrected_note
 from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.path_checks import separation_note
 from gpanel.report.render import number
 
 _MOST_POOLED = 6  # terms in the line that gives the pooled estimate
@@ -13,7 +14,9 @@ _MOST_POOLED = 6  # terms in the line that gives the pooled estimate
 
 def bias_cautions(fit: GroupedFit) -> list[str]:
     notes = filter(None, (departure_note(fit), uncorrected_note(fit), root_note(fit)))
-    return [f"Caution: {note[0].lower()}{note[1:]}" for note in notes] + list(filter(None, [serial_note(fit)]))
+    return [f"Caution: {note[0].lower()}{note[1:]}" for note in notes] + list(
+        filter(None, [serial_note(fit), separation_note(fit)])
+    )
 
 
 def soft_notes(fit: GroupedFit) -> list[str]:
@@ -28,6 +31,8 @@ def _regression_name(fit: GroupedFit) -> str:
 
 def _regression_note(fit: GroupedFit) -> str:
     regression = _regression_name(fit)
+    if not fit.names:
+        return "The model has no slopes. time_effects holds the groups' paths, and time_effects_bse their errors."
     if fit.n_groups == 1:
         return f"With one group, the fit is ordinary {regression}."
     return f"The coefficients are {regression}, with each unit counted in each group by its probability."
@@ -49,6 +54,13 @@ def _lag_note(fit: GroupedFit) -> str:
 def _sorting_note(fit: GroupedFit) -> str:
     if (sorting := fit.sorting) is None:
         return "The data does not allow each unit a regression of its own, so the spread of slopes is not estimated."
+    if sorting.is_by_paths:
+        apart = (
+            ""
+            if sorting.evidence is None
+            else f" The nearest two groups are {sorting.evidence.separation:.1f} standard errors apart."
+        )
+        return f"Units were sorted by their whole series, under AR(1) errors with rho = {sorting.rho:.3f}.{apart}"
     if sorting.rho:
         return f"Units were sorted on data whitened for AR(1) errors, with rho = {sorting.rho:.3f}."
     if fit.whitening_departed:

@@ -106,6 +106,8 @@ class Design:
         The share of the observed ``x1``'s variance that is independent noise. The outcome follows the true ``x1``.
     skewed_errors : bool
         Replace each error by its centred square, on a scale that grows with ``x1``.
+    path_gap : float, optional
+        Give the groups the time paths of :class:`Placebo`, to be fitted with ``GroupTimeEffects``.
 
     References
     ----------
@@ -148,6 +150,7 @@ class Design:
     feedback: float = 0.0
     measurement_error: float = 0.0
     skewed_errors: bool = False
+    path_gap: float | None = None
 
     def __post_init__(self) -> None:
         _check_slopes(self.slopes)
@@ -163,6 +166,8 @@ class Design:
             number(name, getattr(self, name), -1, 1)
         lag_coefficients(self.lagged_outcome, len(self.slopes))
         flag("skewed_errors", self.skewed_errors)
+        if self.path_gap is not None:
+            planted_paths(2, number("path_gap", self.path_gap, 0, include_low=True), len(self.slopes))
         number("rho_spread", self.rho_spread, 0, 1 - abs(self.rho), include_low=True)
         number("gaps", self.gaps, 0, 1, include_low=True)
         number("entities_per_unit", self.entities_per_unit, 1, include_low=True)
@@ -194,8 +199,8 @@ class Design:
             terms.append("w")
         if self.entity_effects:
             terms.append("EntityEffects")
-        if self.time_effects:
-            terms.append("TimeEffects")
+        if self.time_effects or self.path_gap is not None:
+            terms.append("TimeEffects" if self.path_gap is None else "GroupTimeEffects")
         if self.entity_trends:
             terms.append("EntityTrends")
         if self.common_factor:
@@ -228,7 +233,9 @@ class Design:
         if self.skewed_errors:
             errors = skewed(errors, x[0] / self.regressor_sd)
         instruments = self._make_endogenous(rng, x, errors) if self.instrument_share else x[:0]
-        y = self._outcome(rng, x, slopes[owner], self._lags[groups[owner]], noise[owner, None] * errors)
+        shocks = noise[owner, None] * errors
+        shocks[:, -self.n_periods :] += planted_paths(self.n_periods, self.path_gap, len(self.slopes))[groups[owner]]
+        y = self._outcome(rng, x, slopes[owner], self._lags[groups[owner]], shocks)
         y += self.regressor_sd * confounders[0]
         if self.measurement_error:
             x[0] = mismeasured(x[0], self.regressor_sd, self.measurement_error, rng)
@@ -373,6 +380,17 @@ def slope_table(slopes: Any) -> pd.DataFrame:
     """Rows of slopes, numbered from 1, under the names x1, x2 and so on."""
     _check_slopes(slopes)
     return pd.DataFrame(np.array(slopes, dtype=float)).rename(index=lambda g: g + 1, columns=lambda j: f"x{j + 1}")
+
+
+def planted_paths(n_periods: int, gap: float | None, n_groups: int) -> Floats:
+    """0, s − ½ and sin(2πs)/2 for s from 0 to 1, times ``gap``, as (groups, periods)."""
+    if gap is None:
+        return np.zeros((n_groups, n_periods))
+    s = np.linspace(0, 1, n_periods)
+    paths = gap * np.array([0 * s, s - 0.5, np.sin(2 * np.pi * s) / 2])
+    if n_groups > len(paths):
+        raise OptionError(f"path_gap= plants at most {len(paths)} paths, and slopes has {n_groups} rows.")
+    return paths[:n_groups]
 
 
 def lag_coefficients(given: Any, n_groups: int) -> Floats:

@@ -19,7 +19,7 @@ from gpanel.linear.products import Products
 from gpanel.model import GroupedPanelOLS
 from gpanel.options import flag, number, strict_keywords
 from gpanel.panel import Panel
-from gpanel.simulation.designs import SimulatedPanel, autoregress, endogenous, generator, slope_table
+from gpanel.simulation.designs import SimulatedPanel, autoregress, endogenous, generator, planted_paths, slope_table
 from gpanel.simulation.flaws import mismeasured, skewed, with_feedback
 
 PLACEBO_SLOPES = ((1.0, 0.0), (0.0, 0.0), (0.4, 0.9))
@@ -62,6 +62,10 @@ class Placebo:
         The share of the observed ``x1``'s variance that is independent noise. The outcome follows the true ``x1``.
     skewed_errors : bool
         Replace each error by its centred square, on a scale that grows with ``x1``.
+    path_gap : float, optional
+        Plant time paths instead: 0, u − ½ and sin(2πu)/2 for u from 0 to 1, times this gap, to be fitted with
+        ``GroupTimeEffects``. s then gives the median unit's noise a standard deviation of 1, after two-way demeaning.
+        There are no regressors unless you give ``slopes``, with a row for each path.
 
     Attributes
     ----------
@@ -97,8 +101,11 @@ class Placebo:
         feedback: float = 0.0,
         measurement_error: float = 0.0,
         skewed_errors: bool = False,
+        path_gap: float | None = None,
     ) -> None:
-        self.group_params = slope_table(slopes)
+        self.path_gap = None if path_gap is None else number("path_gap", path_gap, 0, include_low=True)
+        only_paths = path_gap is not None and slopes is PLACEBO_SLOPES
+        self.group_params = slope_table([[], [], []] if only_paths else slopes)
         self.spread = number("spread", spread, 0, include_low=True)
         self.calendar_share = number("calendar_share", calendar_share, 0, 1, include_low=True)
         self.instrument_share = number("instrument_share", instrument_share, 0, 1, include_low=True)
@@ -108,6 +115,8 @@ class Placebo:
         names = [regressors] if isinstance(regressors, str) else list(regressors or ())
         if names and calendar_share:
             raise OptionError("calendar_share= shapes simulated regressors, so it does not go with regressors=.")
+        if only_paths and (calendar_share or instrument_share or feedback or measurement_error or skewed_errors):
+            raise OptionError("With path_gap= there is no regressor to change, unless you give slopes=.")
         terms = parse_formula(f"{outcome} ~ {' + '.join([*names, 'EntityEffects', 'TimeEffects'])}", None)
         arguments = ModelArguments(terms, None, caller_namespace(0), entity, time, unit, None, "drop", False, {})
         sample, metadata = build_sample(InputTable(data), arguments)
@@ -123,16 +132,24 @@ class Placebo:
 
         products = Products.build(panel.without_regressors())
         noise = products.basis.apply(products.panel)[-1]
-        self.scale = number("slope_sd", slope_sd, 0) / self._median_slope_sd(noise)
-        self._noise_levels = self.scale * np.sqrt(panel.units.dot(noise, noise) / panel.units.lengths)
+        levels = np.sqrt(panel.units.dot(noise, noise) / panel.units.lengths)
+        self._paths = planted_paths(panel.n_periods, self.path_gap, len(self.group_params))
+        if path_gap is None:
+            self.scale = number("slope_sd", slope_sd, 0) / _positive(self._median_slope_sd(noise))
+        else:
+            self.scale = 1 / _positive(float(np.median(levels)))
+        self._noise_levels = self.scale * levels
         self._standardised_noise = self.scale * noise / panel.units.spread(self._noise_levels + TINY)
 
     @property
     def formula(self) -> str:
         """The correctly specified formula."""
-        first, *others = self.group_params.columns
-        terms = [f"[{first} ~ z1 + z2]" if self.instrument_share else first, *others]
-        return f"y ~ {' + '.join(terms)} + EntityEffects + TimeEffects"
+        terms = list(self.group_params.columns)
+        if self.instrument_share:
+            terms[0] = f"[{terms[0]} ~ z1 + z2]"
+        return "y ~ " + " + ".join(
+            [*terms, "EntityEffects", "TimeEffects" if self.path_gap is None else "GroupTimeEffects"]
+        )
 
     def model(self, data: pd.DataFrame) -> GroupedPanelOLS:
         """The correctly specified model for a draw."""
@@ -157,6 +174,7 @@ class Placebo:
         if self.feedback:
             x[0] = with_feedback(x[0], panel.lagged(self._standardised_noise)[0], self.feedback)
         y = (panel.units.spread(slopes.T) * x).sum(axis=0) + self.scale * panel.y
+        y += self._paths[panel.units.spread(groups), panel.period]
         if self.skewed_errors:
             noise = self._standardised_noise
             y += panel.units.spread(self._noise_levels) * (skewed(noise, x[0]) - noise)
@@ -177,7 +195,9 @@ class Placebo:
         if self._real is not None:
             return self._real[:, self._donors(rng)[panel.entities.codes()], panel.period]
 
-        x = np.array([self._draw(rng, panel.units.codes()) for _ in self.group_params.columns])
+        x = np.array([self._draw(rng, panel.units.codes()) for _ in self.group_params.columns]).reshape(
+            -1, panel.n_rows
+        )
         if self._nested:
             for series in x[1:]:
                 series[:] = (series + self._draw(rng, panel.entities.codes())) / np.sqrt(2)
@@ -210,10 +230,13 @@ class Placebo:
             x = panel.residualise(self._regressors(rng))
             roots = inverse_roots(panel.units.gram(x, x))
             slopes.append(roots.transpose(0, 2, 1) @ roots @ panel.units.gram(x, noise[None]))
-        median = float(np.median(np.sqrt(np.var(slopes, axis=0).mean(axis=(1, 2)))))
-        if not median > 0:
-            raise DataError("The outcome has no noise left in most units once entity and time effects are taken out.")
-        return median
+        return float(np.median(np.sqrt(np.var(slopes, axis=0).mean(axis=(1, 2)))))
+
+
+def _positive(noise_level: float) -> float:
+    if not noise_level > 0:
+        raise DataError("The outcome has no noise left in most units once entity and time effects are taken out.")
+    return noise_level
 
 
 def _standardised_grid(panel: Panel, names: Sequence[str]) -> Floats:

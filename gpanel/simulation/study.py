@@ -135,7 +135,8 @@ def _draw(
         cs = results.membership_cs(**method.cs)
         draw = scored[name] = score(cs, panel.membership.map(labels), panel.noise)
         gaps = results.group_params.loc[labels].reindex(columns=true_params.columns).to_numpy() - true_params.to_numpy()
-        draw.scores["squared_error"] = float((gaps**2).sum() / (true_params.to_numpy() ** 2).sum())
+        if true_params.size:
+            draw.scores["squared_error"] = float((gaps**2).sum() / (true_params.to_numpy() ** 2).sum())
         if method.test_estimate:
             pvalues = cs.group_pvalues
             own = pvalues.to_numpy()[np.arange(len(pvalues)), pvalues.columns.get_indexer(cs.membership)]

@@ -37,7 +37,7 @@ def _from_2(document: Document) -> None:
     document["kind"] = "GroupedPanelOLS"
     model = document["model"]
     fit = document["fit"]
-    fit |= dict.fromkeys(("informative", "pooled", "departure", "sorting", "lag_roots"))
+    fit |= dict.fromkeys(("informative", "pooled", "departure", "sorting", "lag_roots", "path_errors"))
     fit["whitening_departed"] = False
     fit["plan"] |= {"sorting": None, "corrects_lags": False}
     document["covariance"]["coefficient_df"] = None

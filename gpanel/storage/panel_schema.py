@@ -10,6 +10,8 @@ import pandas as pd
 
 from gpanel.estimation.departure import Departure
 from gpanel.estimation.estimators import EstimationOptions
+from gpanel.estimation.path_errors import PathErrors
+from gpanel.estimation.path_sorting import PathEvidence
 from gpanel.estimation.regressions import regression_for
 from gpanel.estimation.soft import LagRoots, Sorting, SortingError
 from gpanel.fitting.grouped_fit import GroupedFit
@@ -28,6 +30,7 @@ from gpanel.linear.effect_shifts import EffectShifts
 from gpanel.linear.outline import Outline, Runs
 from gpanel.linear.regressor_effects import RegressorEffects
 from gpanel.linear.sums_of_squares import FitStatistics
+from gpanel.mixture.estimates import Misfits
 from gpanel.panel import Effects, Panel, Segments
 from gpanel.panel.effects import AbsorbedEffects, GroupTimeEffects, TimeEffects, TimePart
 from gpanel.panel.entity_parts import EntityEffects, EntityPart, EntitySeries
@@ -59,9 +62,12 @@ _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
         ("labels", "centres", "unit_slopes", "fused", "penalty", "tuning", "converged", "refilled"),
     ),
     "lag_roots": (LagRoots, ("solved", "largest_root")),
+    "path_errors": (PathErrors, ("bse", "df")),
     "departure": (Departure, ("least_squares", "departs")),
 }
 _SORTING = ("weighting", "rho", "unit_weights", "autocorrelation")
+_EVIDENCE = ("spread", "centre_errors", "separation")
+_MISFITS = ("precision_roots", "misfits", "df", "measured")
 _SORTING_ERROR = ("amplification", "rest")
 _STATISTICS = ("ssr", "tss", "within_ss", "entity_effects", "has_level", "log_jacobian")
 _PANEL = ("values", "period", "weights", "rounding", "absorbed", "instruments")
@@ -157,12 +163,18 @@ def _read_grouped_fit(entry: Entry, metadata: ModelMetadata) -> GroupedFit:
 
 def _write_sorting(sorting: Sorting) -> Entry:
     centres = _write_coefficients(sorting.centres)
-    return {**pick(sorting, _SORTING), "centres": centres, "error": pick(sorting.error, _SORTING_ERROR)}
+    evidence = sorting.evidence and {**pick(sorting.evidence, _EVIDENCE), **pick(sorting.evidence.units, _MISFITS)}
+    error = pick(sorting.error, _SORTING_ERROR)
+    return {**pick(sorting, _SORTING), "centres": centres, "error": error, "evidence": evidence}
 
 
 def _read_sorting(entry: Entry) -> Sorting:
     error = entry["error"] and SortingError(**pick(entry["error"], _SORTING_ERROR))
-    return Sorting(centres=_read_coefficients(entry["centres"]), error=error, **pick(entry, _SORTING))
+    found = entry["evidence"]
+    evidence = found and PathEvidence(Misfits(**pick(found, _MISFITS)), **pick(found, _EVIDENCE))
+    return Sorting(
+        centres=_read_coefficients(entry["centres"]), error=error, evidence=evidence, **pick(entry, _SORTING)
+    )
 
 
 def _write_coefficients(coefficients: Coefficients) -> Entry:

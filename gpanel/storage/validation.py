@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpanel.estimation.soft import Sorting
 from gpanel.fitting.base import BaseState
 from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.state import FittedState
@@ -138,10 +139,30 @@ def _check_comparisons(fit: GroupedFit) -> None:
     _require(sorts == (fit.sorting is not None), "sorting")
     if fit.sorting is not None:
         _check_fit(fit.as_sorted())
+        _check_paths(fit, fit.sorting)
         _require(abs(fit.sorting.autocorrelation) < np.inf, "sorting")
         if (error := fit.sorting.error) is not None:
             check_array("the sorting's error", error.amplification, "f", size, size)
             check_array("the sorting's error", error.rest, "f", size, size)
+
+
+def _check_paths(fit: GroupedFit, sorting: Sorting) -> None:
+    n_units, n_groups = len(fit.labels), fit.n_groups
+    _require(sorting.is_by_paths == fit.metadata.effects.group_specific == (fit.path_errors is not None), "sorting")
+    _require((sorting.evidence is not None) == (sorting.is_by_paths and n_groups > 1), "sorting")
+    _require(sorting.centres.vector.shape == fit.shown.shape, "sorting")
+    if fit.path_errors is not None:
+        for values in (fit.path_errors.bse, fit.path_errors.df):
+            check_array("path_errors", values, "f", n_groups, fit.metadata.n_cells)
+    if (evidence := sorting.evidence) is not None:
+        size = n_groups - 1
+        check_array("evidence", evidence.units.precision_roots, "f", n_units, size, size)
+        check_array("evidence", evidence.units.misfits, "f", n_units, n_groups, size)
+        check_array("evidence", evidence.units.df, "f", n_units)
+        check_array("evidence", evidence.units.measured, "b", n_units)
+        check_array("evidence", evidence.spread, "f", size, size)
+        check_array("evidence", evidence.centre_errors, "f", n_groups, size, size)
+        _require(evidence.separation >= 0, "evidence")
 
 
 def _check_coefficients(coefficients: Coefficients, metadata: ModelMetadata, n_groups: int) -> None:
