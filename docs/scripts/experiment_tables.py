@@ -1,4 +1,4 @@
-"""Put the results of experiments.py, real_panels.py and soft.py into the manual, and draw their figure.
+"""Put the results of experiments.py, real_panels.py, soft.py and paths.py into the manual, and draw their figure.
 
 python docs/scripts/experiment_tables.py
 """
@@ -24,6 +24,7 @@ SYMBOLS = {
     "critical_values": "Critical values",
     "design": "Design",
     "series": "Series",
+    "gap": "Gap",
     "regressor_sd": "Standard deviation",
 }
 PROCEDURES = {"paper": "Paper", "recommended": "Weighted", "mixture": "Mixture"}
@@ -235,6 +236,32 @@ def soft_tables() -> dict[str, str]:
     }
 
 
+def path_tables() -> dict[str, str]:
+    sets = pd.read_csv(DOCS / "results" / "paths_sets.csv", index_col="series")
+    starred = {name: f"{name} \\*" for name in sets.query("held_back").index}
+    by_gap = dict(list(sets.groupby("gap")))
+    found = pd.read_csv(DOCS / "results" / "paths_numbers.csv", index_col="series").pivot(columns="gap", values="right")
+    real = {
+        "Gap 20": with_size(by_gap[20]),
+        "Gap 12": with_size(by_gap[12]),
+        "Gap 6": with_size(by_gap[6]),
+        "Gap 6: covers or warns": two(by_gap[6]["either"]),
+        **{f"G right, gap {gap}": two(found[gap]) for gap in (20, 12, 0)},
+    }
+    simulated = pd.read_csv(DOCS / "results" / "paths_simulated.csv", index_col=["design", "gap"])
+    intervals = {"slopes": "Group slopes", "common": "Common slope", "paths": "Paths"}
+    return {
+        "paths_real": table({label: cells.rename(starred) for label, cells in real.items()}),
+        "paths_simulated": table(
+            {
+                "Entity effects": simulated["entity_effects"].map({True: "Yes", False: "No"}),
+                "Set": with_size(simulated),
+                **{label: two(simulated[name]) for name, label in intervals.items()},
+            }
+        ),
+    }
+
+
 def specification_tables() -> dict[str, str]:
     simulated = results("specifications", ["design"])
     columns = {
@@ -272,7 +299,7 @@ def main() -> None:
     ours = results("main", KEYS) | results("mixture", KEYS)
     for page, tables in (
         ("experiments.md", paper_tables(ours) | appendix_tables()),
-        ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables()),
+        ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables() | path_tables()),
         ("specifications.md", specification_tables()),
     ):
         for name, content in tables.items():

@@ -280,21 +280,23 @@ def nearest(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
         yield {"series": name, **runner.means(_nearest_scores, design, name)}
 
 
-def run(functions: list[Callable[..., Iterator[Scores]]], prefix: str, description: str) -> None:
+def run(functions: list[Callable[..., Iterator[Scores]]], prefix: str, description: str, draws: int = 500) -> None:
     """The command line of a script of experiments."""
     experiments = {each.__name__: each for each in functions}
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(experiments)}; by default all")
-    parser.add_argument("--draws", type=int, default=500)
+    parser.add_argument("--draws", type=int, default=draws)
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--seeds", default="", help="any text, for other seeds than those of the manual")
+    parser.add_argument("--seeds", default="", help="any text: for development, with other seeds and fewer series")
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "results")
     options = parser.parse_args()
     if unknown := set(options.names) - set(experiments):
         parser.error(f"unknown experiments: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", gpanel.GPanelWarning)
-    series = real_series(options.folder)
+    series = {
+        name: each for name, each in real_series(options.folder).items() if not (options.seeds and each.held_back)
+    }
     for name in options.names or experiments:
         rows = []
         for row in experiments[name](series, Runner(name + options.seeds, options.draws, options.jobs)):

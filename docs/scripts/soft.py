@@ -174,7 +174,8 @@ def real(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
 
 
 def real_numbers(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
-    """Among one to five groups, with two fifths of the draws."""
+    """Among one to five groups, with a fifth of the draws."""
+    fewer = replace(runner, n_draws=max(runner.n_draws // 5, 2))
     for name, each in series.items():
         three, one = each.placebo(slope_sd=NOISY), each.placebo(slope_sd=NOISY, slopes=ONE_GROUP)
         cases: dict[str, tuple[Placebo, dict[str, Any]]] = {
@@ -184,7 +185,7 @@ def real_numbers(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
         }
         for truth, (design, options) in cases.items():
             scores = partial(_number_scores, candidates=range(1, 6), **options)
-            yield {"series": name, "truth": truth, **_fewer(runner).means(scores, design, name, truth)}
+            yield {"series": name, "truth": truth, **fewer.means(scores, design, name, truth)}
 
 
 if __name__ == "__main__":
