@@ -53,7 +53,12 @@ LUMPY_PRIOR_DF = 4.0  # on a unit's noise level where many outcomes never move. 
 SPARE_GAIN_MULTIPLE = 2.25
 PLAINLY_APART = 8.0  # standard errors between the nearest groups. Spurious groups of several units reached 5
 FEW_PATH_UNITS = 3  # so few units can lie far from the rest by chance
-DOUBTFUL_SEPARATION = 4.0  # below this, groups may be slices of one continuous distribution
+DOUBTFUL_SEPARATION = 5.0  # below this, groups may be slices of one distribution. At 4, house prices failed unwarned
+
+# Binary and count outcomes
+
+COUNT_PRIOR_DF = 4.0  # the rows that a count's typical dispersion is worth beside a unit's own
+LEAST_DISPERSION = 1.0  # a short series' sandwich errs on the low side, so it may only raise a variance
 
 # The set. The hardest of the development designs, a spread on top of overlap, needs both of the first two as they are.
 SPREAD_DEFICIT = 1.92  # of the profile likelihood at the upper bound on Σ: half the 95% quantile of χ²(1)

@@ -73,12 +73,16 @@ class Coefficients:
         other = self.from_vector(vector, *self.slopes.shape)
         return replace(other, paths=self.paths, free=self.free)
 
+    def places_after(self, order: Ints) -> Ints:
+        """Where each entry of :attr:`vector` comes from, if group ``order[g]`` becomes group g."""
+        places = np.arange(len(self.known))
+        places[: self.slopes.size] = places[: self.slopes.size].reshape(self.slopes.shape)[order].ravel()
+        return places
+
     def renumbered(self, order: Ints) -> Coefficients:
         """With group ``order[g]`` as group g. The time effects must be common."""
-        known = self.known.copy()
-        known[: self.slopes.size] = known[: self.slopes.size].reshape(self.slopes.shape)[order].ravel()
         free = {new: self.free[old] for new, old in enumerate(order.tolist()) if old in self.free}
-        return replace(self, slopes=self.slopes[order], known=known, free=free)
+        return replace(self, slopes=self.slopes[order], known=self.known[self.places_after(order)], free=free)
 
     def systematic(self, values: Floats, row_labels: Ints) -> Floats:
         """x'θ_g + w'θʷ for regressors laid out as in a panel, and each row's group."""

@@ -173,14 +173,23 @@ class UnitEstimates:
 
 
 class StudentDensities:
-    """The densities at one point, from the standardised ``misfits``. ``distances`` is q, as (groups, units)."""
+    """The densities at one point, from the standardised ``misfits``. ``distances`` is q plus any ``extras``."""
 
-    def __init__(self, data: UnitEstimates, at: Parameters, standardised: Standardised, misfits: Floats) -> None:
+    def __init__(
+        self,
+        data: UnitEstimates,
+        at: Parameters,
+        standardised: Standardised,
+        misfits: Floats,
+        extras: Floats | None = None,
+    ) -> None:
         self.data = data
         self.at = at
         self.columns, _, self.roots = standardised
         self.misfits = misfits
-        self.distances = np.einsum("gai,gai->gi", misfits, misfits)
+        self.distances = np.einsum("gai,gai->gi", misfits, misfits)  # as (groups, units)
+        if extras is not None:
+            self.distances = np.maximum(self.distances + extras, -data.df / 2)  # the density must stay finite
         self.logs = np.log1p(self.distances / data.df)
         self.logs *= -(data.df + data.rank) / 2
         self.logs += standardised.log_determinants

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.likelihood import Likelihood, Observations
 from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.peaks import count_peaks
-from gpanel.mixture.search import Search, with_exact_ties
+from gpanel.mixture.search import with_exact_ties
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,20 @@ class MixtureFit:
         return self.spread_variance * np.outer(scale, scale), self.slope_error * np.outer(scale, scale)
 
 
+class Searching(Protocol):
+    """What :class:`Maxima` asks of a :class:`Search`."""
+
+    @property
+    def data(self) -> Observations: ...
+
+    @property
+    def n_groups(self) -> int: ...
+
+    def optima(self) -> tuple[list[Optimum], list[Optimum]]: ...
+
+    def correlated(self, diagonal: Optimum) -> Optimum: ...
+
+
 class Maxima:
     """The best maxima that a search finds with no spread, a diagonal Σ and a full one, and the BIC's choice.
 
@@ -68,8 +83,9 @@ class Maxima:
     π and Σ, since γ is the same for every candidate. ``with_spread`` is the better of the two with Σ free.
     """
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Searching) -> None:
         exact, self.with_spread = (optima[0] for optima in search.optima())
+        self.without_spread = exact
         self.n_units = np.count_nonzero(search.data.approximation.rank)
         if self._may_be_correlated(exact):
             self.with_spread = min(self.with_spread, search.correlated(self.with_spread), key=self._bic)

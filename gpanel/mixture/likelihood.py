@@ -28,7 +28,11 @@ class Observations(Protocol):
 
     def densities(self, at: Parameters) -> Densities: ...
 
-    def sample(self, size: int) -> Observations: ...
+
+class Explorable(Observations, Protocol):
+    """Observations that are cheap enough for a search from many starts."""
+
+    def sample(self, size: int) -> Explorable: ...
 
 
 class Densities(Protocol):

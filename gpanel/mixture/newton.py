@@ -39,7 +39,12 @@ class Optimum:
 
 
 def climb(
-    data: Observations, start: Parameters, spread_free: bool, max_iter: int, tolerance: float = _CONVERGED
+    data: Observations,
+    start: Parameters,
+    spread_free: bool,
+    max_iter: int,
+    tolerance: float = _CONVERGED,
+    halvings: int = _HALVINGS,
 ) -> Optimum:
     """Newton's method, with negative curvature reversed, steps halved until they gain, and Σ kept at 0 or above."""
     current = Likelihood(data, start)
@@ -55,7 +60,7 @@ def climb(
         if curvature is None or not dear_information or promised > _STILL_GOOD * last_promised:
             curvature = derivatives
             step, promised = _newton_step(derivatives, curvature, spread_free)
-        for _ in range(_HALVINGS):
+        for _ in range(halvings):
             vector = current.at.vector + step
             if start.spread.bounded:
                 vector[spread] = vector[spread].clip(0)

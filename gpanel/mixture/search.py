@@ -11,7 +11,7 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.linalg import TINY
 from gpanel.mixture.em import ExpectationMaximisation, Points
-from gpanel.mixture.likelihood import Likelihood, Observations
+from gpanel.mixture.likelihood import Explorable, Likelihood
 from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.shares import Shares
@@ -43,7 +43,7 @@ class Search:
     With a ``start``, it only climbs from there.
     """
 
-    data: Observations
+    data: Explorable
     n_groups: int
     n_starts: int
     max_iter: int
@@ -72,8 +72,10 @@ class Search:
 
     def _from_starts(self) -> tuple[list[Optimum], list[Optimum]]:
         if self.start is not None:
-            exact = [self.climb(self.start, spread_free=False)]
-            return exact, [self.climb(exact[0].at, spread_free=True)]
+            variances = np.diag(self.start.spread.matrix)
+            without = self.climb(replace(self.start, spread=Spread(0 * variances)), spread_free=False)
+            start = replace(self.start, spread=Spread(variances.copy())) if variances.any() else without.at
+            return [without], [self.climb(start, spread_free=True)]
         _, p, n_common = self.data.approximation.on_common.shape
         origin = Parameters.at_centres(np.zeros((self.n_groups, p)), n_common)
         exact = self._refine(self._explore(origin), spread_free=False)

@@ -19,7 +19,7 @@ _LEAST_UNITS = 1e-3  # of a typical unit's precision, so that an empty group's s
 
 
 class StudentDerivatives:
-    """Of the ``StudentDensities`` given."""
+    """Of the ``StudentDensities`` given. ``scores`` are each unit's in θ and Σ, as (parameters, units)."""
 
     def __init__(self, densities: Any, probabilities: Floats) -> None:
         self._densities = densities
@@ -39,18 +39,18 @@ class StudentDerivatives:
         self._weighted_scores = self._expected_weights[:, None] * self._normal_scores
         squares = np.einsum("gbi,gbi->bi", self._weighted_scores, self._normal_scores)
         on_spread = (squares - self._counted * self._precision_diagonal) / 2
-        self._scores = np.concatenate([self._weighted_scores[:, :p].reshape(-1, len(data)), on_spread])
+        self.scores = np.concatenate([self._weighted_scores[:, :p].reshape(-1, len(data)), on_spread])
         self._on_shift = np.einsum("gi,gai->ai", self._expected_weights, densities.misfits)
 
     @cached_property
     def gradient(self) -> Floats:
         on_common = self._through_shifts(self._on_shift) - self._data.common_information * self._densities.at.common
-        return np.concatenate([self._scores.sum(axis=1), on_common])
+        return np.concatenate([self.scores.sum(axis=1), on_common])
 
     def scores_along(self, directions: Floats) -> Floats:
-        own, common = np.split(directions, [len(self._scores)])
+        own, common = np.split(directions, [len(self.scores)])
         shifts = np.tensordot(self._data.on_common, common, 1)
-        return np.asarray(self._scores.T @ own + np.einsum("ai,iak->ik", self._unstandardised(self._on_shift), shifts))
+        return np.asarray(self.scores.T @ own + np.einsum("ai,iak->ik", self._unstandardised(self._on_shift), shifts))
 
     def of_probabilities(self, weights: Floats) -> Floats:
         """Σ_i weight_i·p_ig·(the unit's score in group g, less its mean over the groups)."""
@@ -59,7 +59,7 @@ class StudentDerivatives:
         totals = weighted[:, : self._p].sum(axis=2)
         on_centres = (np.eye(len(totals))[:, :, None] * totals).reshape(len(totals), -1)
         on_spread = (np.einsum("gbi,gbi->gb", weighted, self._normal_scores) - counted @ self._precision_diagonal.T) / 2
-        gradient = np.hstack([on_centres, on_spread]) - counted @ self._scores.T
+        gradient = np.hstack([on_centres, on_spread]) - counted @ self.scores.T
         if not len(self._densities.at.common):
             return np.asarray(gradient)
         on_shift = counted[:, None] * (self._weights[:, None] * self._densities.misfits - self._on_shift)
@@ -67,12 +67,10 @@ class StudentDerivatives:
 
     @cached_property
     def information(self) -> Floats:
-        others = slice(0, len(self._scores))
+        others = slice(0, len(self.scores))
         common = slice(others.stop, None)
         information = np.zeros((len(self.gradient), len(self.gradient)))
-        for units in chunks(len(self._data), 2 * self._normal_scores[..., 0].size):
-            scores = self._scores[:, units]
-            information[others, others] += scores @ scores.T - self._second_moments(units)
+        information[others, others] = self.scores @ self.scores.T - self.second_moments()
         if len(self._densities.at.common):
             information[:, common] = self._on_common[0]
             information[common, others] = information[others, common].T
@@ -89,6 +87,10 @@ class StudentDerivatives:
             self._on_common[1] + self._data.common_information if len(self._densities.at.common) else np.empty(0),
         ]
         return np.concatenate(parts)
+
+    def second_moments(self) -> Floats:
+        """All units' total of the posterior mean of Hessian + score·score', in θ and Σ."""
+        return np.asarray(sum(map(self._second_moments, chunks(len(self._data), 2 * self._normal_scores[..., 0].size))))
 
     def _unstandardised(self, on_shift: Floats) -> Floats:
         """Scores (..., p, units) in a shift of the misfit before it is standardised."""
@@ -108,7 +110,6 @@ class StudentDerivatives:
         return minus_half_dq, scores, 2 * self._expected_weights[:, units] / self._denominators[:, units]
 
     def _second_moments(self, units: slice) -> Floats:
-        """These units' total of the posterior mean of Hessian + score·score', in θ and Σ."""
         p = self._p
         minus_half_dq, scores, weight_slope = self._within_groups(units)
         expected_scores = self._probabilities[:, None, units] * scores
@@ -124,7 +125,7 @@ class StudentDerivatives:
         products = np.einsum("gbi,gdi->bdi", weighted, self._normal_scores[..., units])
         of_spread = np.einsum("bdi,bdi->bd", precision, self._counted[units] / 2 * precision - products)
 
-        moments = np.zeros((len(self._scores), len(self._scores)))
+        moments = np.zeros((len(self.scores), len(self.scores)))
         spread = slice(len(by_group) * p, None)
         for g, of_group in enumerate(by_group):
             moments[g * p : (g + 1) * p, g * p : (g + 1) * p] = of_group[:p, :p]
@@ -138,9 +139,9 @@ class StudentDerivatives:
         """The units' total of the information's columns for γ, and of the squares of the standardised F."""
         _, p, count = self._data.on_common.shape
         roots = self._densities.roots
-        information = np.zeros((len(self._scores) + count, count))
+        information = np.zeros((len(self.scores) + count, count))
         squares = np.zeros(count)
-        for units in chunks(len(self._data), p * max(count, len(self._scores))):
+        for units in chunks(len(self._data), p * max(count, len(self.scores))):
             on_common = self._data.on_common[units]
             if roots is not None:
                 on_common = np.ascontiguousarray(roots[..., units].transpose(2, 0, 1)) @ on_common
@@ -162,7 +163,7 @@ class StudentDerivatives:
         on_shift = self._on_shift[:, units]
 
         factors = weight_slope[:, None] * minus_half_dq + weights[:, None] * scores
-        with_others = self._scores[:, None, units] * on_shift
+        with_others = self.scores[:, None, units] * on_shift
         for g in range(len(misfits)):
             with_others[g * p : (g + 1) * p] += weights[g] * columns[:p] - factors[g, :p, None] * misfits[g]
         with_spread = with_others[len(misfits) * p :]

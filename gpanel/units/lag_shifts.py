@@ -12,13 +12,12 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.linalg import TINY, inverse_roots, with_ridge
 from gpanel.linear.basis import slope_basis
+from gpanel.mixture.one_normal import EM_ROUNDS, OneNormal
 from gpanel.panel import Panel
 from gpanel.panel.dynamics import Dynamics, hat_sums
 from gpanel.tuning import LARGEST_LAG_BIAS
 from gpanel.units.common_part import CommonPart
 from gpanel.units.weighting import noise_variances
-
-_ROUNDS = 15  # of EM. Where slopes are equal, their fitted variance is then a fifteenth of a unit's sampling variance
 
 
 def correctable(panel: Panel) -> Dynamics | None:
@@ -52,17 +51,11 @@ def lag_shifts(common: CommonPart) -> Floats | None:
     )
     largest = LARGEST_LAG_BIAS * np.sqrt(panel.members.lengths[:, None] / (lag_errors + TINY))
 
-    mean = np.zeros(products.n_slopes)
-    prior_precision = with_ridge(precisions.mean(axis=0))
-    posterior_means = np.zeros_like(scores)
-    for _ in range(_ROUNDS):
-        responses = dynamics.responses(_stable(centre + posterior_means @ loadings, dynamics))
+    law = OneNormal.start(precisions)
+    for _ in range(EM_ROUNDS):
+        responses = dynamics.responses(_stable(centre + law.posterior_means @ loadings, dynamics))
         corrections = np.einsum("id,ild->il", hats, responses).clip(-largest, largest) @ loadings.T
-        posterior_variances = np.linalg.inv(precisions + prior_precision)
-        posterior_means = np.einsum("iab,ib->ia", posterior_variances, scores + corrections + prior_precision @ mean)
-        mean = posterior_means.mean(axis=0)
-        deviations = posterior_means - mean
-        prior_precision = np.linalg.inv(posterior_variances.mean(axis=0) + deviations.T @ deviations / len(deviations))
+        law = law.updated(precisions, scores + corrections)
     roots = inverse_roots(gram)
     shifts = variances[:, None] * np.einsum("ica,icb,ib->ia", roots, roots, corrections)
     return np.linalg.solve(basis.unscaled_coefficients(np.eye(products.n_slopes)).T, shifts.T).T

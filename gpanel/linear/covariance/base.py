@@ -15,6 +15,8 @@ from gpanel.panel import Panel
 
 DEFAULT_DRAWS = 200
 
+_LEAST_DF = 0.5  # a group of two units that are not quite certain has just under one degree of freedom
+
 
 @dataclass(frozen=True, eq=False)
 class CovarianceOptions:
@@ -56,6 +58,11 @@ class Covariance:
     def has_one_df(self) -> bool:
         return self.satterthwaite is None and self.coefficient_df is None
 
+    @property
+    def has_enough_df(self) -> Bools:
+        """Whether each coefficient, or all, can have a standard error."""
+        return np.asarray(self.df if self.coefficient_df is None else self.coefficient_df) >= _LEAST_DF
+
     def t_df(self, contrasts: Floats) -> Floats:
         """The degrees of freedom for each row of ``contrasts``."""
         if self.coefficient_df is not None:
@@ -65,6 +72,11 @@ class Covariance:
     @classmethod
     def unknown(cls, size: int) -> Covariance:
         return cls(np.full((size, size), np.nan), np.nan)
+
+    def reordered(self, places: Ints) -> Covariance:
+        """For the coefficients at these places. It must not be CR2's."""
+        df = None if self.coefficient_df is None else self.coefficient_df[places]
+        return replace(self, matrix=self.matrix[np.ix_(places, places)], coefficient_df=df)
 
     def masked(self, usable: Bools) -> Covariance:
         """Exactly symmetric, with NaN outside the usable rows and columns."""

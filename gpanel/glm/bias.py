@@ -1,0 +1,91 @@
+"""The bias that estimated effects give to the slopes: of order 1/T for the entities', and 1/N for the periods'.
+
+With w the expected information of a row, z = w·f'/f, v its score, and x̃ the regressors less their effects, the score of
+the slopes has the mean −b (Fernández-Val 2009; Fernández-Val and Weidner 2016):
+
+    b = Σ_entities [½·Σ_t z·x̃ + Σ_l T/(T − l)·Σ_t w_t·x̃_t·v_{t−l}] / Σ_t w  +  Σ_periods ½·Σ_i z·x̃ / Σ_i w
+
+The sum over lags l is for regressors that respond to past outcomes. A Poisson model has no other term.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpanel._typing import Floats
+from gpanel.glm.rows import Copies, Observed
+from gpanel.glm.solver import Solution, working_fit
+from gpanel.linalg import TINY
+from gpanel.panel import Panel
+
+_MOST_LAGS = 4  # Fernández-Val and Weidner advise no more
+
+
+def default_lags(panel: Panel) -> int:
+    """Half the root of T, which is one lag up to 15 periods; none without a lagged outcome."""
+    return int(np.clip(np.sqrt(panel.rows_per_entity) // 2, 1, _MOST_LAGS)) if panel.columns.lagged_outcomes else 0
+
+
+@dataclass(frozen=True, eq=False)
+class BiasTerms:
+    """For each row: w times its weight, f'/f, and the sum over lags of v.
+
+    ``of_entities`` and ``of_periods`` are the variances of the effects, which are 1/Σw without weights; 0 if there is
+    no such effect.
+    """
+
+    information: Floats
+    curvature: Floats
+    earlier_scores: Floats
+    of_entities: Floats
+    of_periods: Floats
+
+    @classmethod
+    def at(cls, copies: Copies, index: Floats, n_lags: int) -> BiasTerms:
+        observed = copies.observed
+        panel, family = observed.panel, observed.family
+        entities = panel.entities
+        information = observed.weights * family.information(index)
+        squares = information * observed.weights / panel.units.spread(copies.probabilities)
+        of_entities = panel.members.spread(copies.probabilities) * entities.sum(squares)
+        of_entities = of_entities / (entities.sum(information) ** 2 + TINY) * bool(panel.effects.entity)
+        of_periods = np.bincount(panel.period, squares) / (np.bincount(panel.period, information) ** 2 + TINY)
+        del squares
+        earlier = _earlier_scores(copies.observed, index, n_lags)
+        curvature = family.density_slopes(index)[0]
+        return cls(information, curvature, earlier, of_entities, of_periods * bool(panel.effects.time))
+
+
+def _earlier_scores(observed: Observed, index: Floats, n_lags: int) -> Floats:
+    """Σ_l T/(T − l)·v_{t−l}, where T − l counts an entity's pairs of rows that are l periods apart."""
+    panel = observed.panel
+    entities = panel.entities
+    if not n_lags:
+        return np.broadcast_to(0.0, panel.n_rows)
+    total = np.zeros(panel.n_rows)
+    scores = observed.family.derivatives(panel.y, index)[0]
+    keys = entities.codes() * np.int64(panel.n_periods + n_lags) + panel.period
+    for lag in range(1, n_lags + 1):
+        rows = np.searchsorted(keys, keys - lag)
+        is_paired = keys[rows] == keys - lag
+        factors = entities.lengths / np.maximum(entities.sum(is_paired * 1.0), 1)
+        total += is_paired * scores[rows] * entities.spread(factors)
+    return total
+
+
+def correction(copies: Copies, solution: Solution, n_lags: int) -> Floats:
+    """What to add to the coefficients."""
+    observed = copies.observed
+    panel = observed.panel
+    terms = BiasTerms.at(copies, solution.index, n_lags)
+    fit = solution.fit
+    if not observed.family.is_canonical:
+        expected = observed.family.information(solution.index)
+        fit = working_fit(observed, copies.groups, copies.n_groups, panel.y, np.maximum(expected, TINY))
+    factors = panel.entities.spread(terms.of_entities) * (terms.curvature / 2 + terms.earlier_scores)
+    factors += terms.of_periods[panel.period] * terms.curvature / 2
+    factors *= np.sqrt(terms.information)  # the design holds the other root
+    total = sum(design @ factors[block.rows] for block, design, _ in fit.partialled())
+    return np.asarray(fit.influence @ total)

@@ -1,0 +1,143 @@
+"""The mixture of the units' likelihoods.
+
+The mixture's search takes quadratic log likelihoods. So each unit's is first expanded around a guess at its slopes that
+needs no groups. That finds the centres roughly. Newton's method then climbs the likelihoods themselves, with a pass
+over the rows for each group at each step. A spread is integrated out by Laplace's method.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpanel._typing import Floats
+from gpanel.glm.dispersion import Dispersion, dispersion
+from gpanel.glm.rows import Observed
+from gpanel.glm.solver import solve
+from gpanel.glm.unit_likelihoods import UnitLikelihoods
+from gpanel.linalg import inverse_roots, solve_vectors
+from gpanel.mixture.by_group import DensitiesByGroup
+from gpanel.mixture.estimates import UnitEstimates
+from gpanel.mixture.fit import Maxima
+from gpanel.mixture.newton import Optimum, climb
+from gpanel.mixture.one_normal import EM_ROUNDS, OneNormal
+from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.search import Search
+from gpanel.panel import Columns
+
+_GUESSES = 3
+_LONGEST_MOVE = 1.5  # of a guess, in slopes on regressors of variance 1
+_MOST_STEPS = 25
+_HALVINGS = 4  # Laplace's gradient is approximate, so near the maximum no step may gain
+_CLIMBED = 0.02  # twice the gain that a further step promises
+_IN_REACH = 5.0  # a gain in the first search, from which a spread is tried on the likelihoods themselves
+_UNSEEN = 1e-10  # of the mean unit's information
+
+
+@dataclass(frozen=True, eq=False)
+class UnitEvidence:
+    """The units' likelihoods as the mixture's observations. ``peaks`` are the maxima of their ``approximation``."""
+
+    likelihoods: UnitLikelihoods
+    dispersion: Dispersion
+    approximation: UnitEstimates
+    peaks: Floats
+
+    @classmethod
+    def gather(cls, likelihoods: UnitLikelihoods) -> UnitEvidence:
+        slopes = np.zeros((likelihoods.panel.n_units, len(likelihoods.columns)))
+        for _ in range(_GUESSES):
+            expansion = likelihoods.expand(slopes)
+            factors = dispersion(likelihoods, slopes).factors
+            precisions = expansion.information / factors[:, None, None]
+            moments = expansion.moments / factors[:, None]
+            law = OneNormal.start(precisions)
+            for _ in range(EM_ROUNDS):
+                law = law.updated(precisions, moments)
+            moves = law.posterior_means - slopes
+            slopes = slopes + moves / np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / _LONGEST_MOVE, 1.0)
+            likelihoods = _with_better_common_part(likelihoods, slopes)
+        expansion = likelihoods.expand(slopes)
+        noise = dispersion(likelihoods, slopes)
+        estimates = _quadratics(expansion.information, expansion.moments, noise)
+        misfits = _misfits(estimates, slopes)
+        return cls(likelihoods, noise, estimates, expansion.values + noise.factors * (misfits**2).sum(axis=1) / 2)
+
+    def __len__(self) -> int:
+        return len(self.peaks)
+
+    def densities(self, at: Parameters) -> DensitiesByGroup:
+        by_group, extras = [], []
+        for centre in at.centres:
+            expansion = self.likelihoods.expand(_best_slopes(self.approximation, centre, at.spread.matrix))
+            estimates = _quadratics(expansion.information, expansion.moments, self.dispersion)
+            deviances = 2 * (self.peaks - expansion.values) / self.dispersion.factors
+            by_group.append(replace(estimates, rank=self.approximation.rank))
+            extras.append(deviances - (_misfits(estimates, expansion.slopes) ** 2).sum(axis=1))
+        return DensitiesByGroup(by_group, extras, at, self.approximation.floors)
+
+    def maxima(self, n_groups: int, n_starts: int, max_iter: int, seed: int) -> Maxima:
+        rough = Maxima(Search(self.approximation, n_groups, n_starts, max_iter, np.random.default_rng(seed)))
+        return Maxima(_Climbing(self, n_groups, rough))
+
+
+@dataclass(frozen=True, eq=False)
+class _Climbing:
+    """From the ``rough`` maxima of the quadratics to those of the likelihoods."""
+
+    data: UnitEvidence
+    n_groups: int
+    rough: Maxima
+
+    def optima(self) -> tuple[list[Optimum], list[Optimum]]:
+        without, with_spread = self.rough.without_spread, self.rough.with_spread
+        exact = self._climb(without.at, spread_free=False)
+        if not self.rough.has_spread and with_spread.objective < without.objective + _IN_REACH:
+            return [exact], [exact]
+        return [exact], [max(exact, self._climb(with_spread.at, spread_free=True), key=lambda each: each.objective)]
+
+    def correlated(self, diagonal: Optimum) -> Optimum:
+        """The first search has already chosen the form of the spread."""
+        return diagonal
+
+    def _climb(self, start: Parameters, spread_free: bool) -> Optimum:
+        return climb(self.data, start, spread_free, _MOST_STEPS, _CLIMBED, _HALVINGS)
+
+
+def _misfits(estimates: UnitEstimates, slopes: Floats) -> Floats:
+    return np.asarray(estimates.z_scores - np.einsum("iab,ib->ia", estimates.precision_roots, slopes))
+
+
+def _quadratics(information: Floats, moments: Floats, noise: Dispersion) -> UnitEstimates:
+    scale = np.einsum("iaa->", information) / len(information)
+    roots = inverse_roots(information, _UNSEEN * scale) / np.sqrt(noise.factors)[:, None, None]
+    on_common = np.zeros((*moments.shape, 0))
+    rank = roots.any(axis=2).sum(axis=1) * 1.0
+    z_scores = np.einsum("iab,ib->ia", roots, moments)
+    return UnitEstimates(roots @ information, z_scores, noise.df, rank, on_common, np.zeros(0))
+
+
+def _best_slopes(estimates: UnitEstimates, centre: Floats, spread: Floats) -> Floats:
+    """Each unit's most probable slopes if it were in the group: θ + (I + Σ·V_i⁻¹)⁻¹·Σ·V_i⁻¹(b_i − θ)."""
+    slopes = np.tile(centre, (len(estimates), 1))
+    if not spread.any():
+        return slopes
+    scores = np.einsum("iab,ia->ib", estimates.precision_roots, _misfits(estimates, slopes))
+    return np.asarray(slopes + solve_vectors(np.eye(len(spread)) + spread @ estimates.precision, scores @ spread))
+
+
+def _with_better_common_part(likelihoods: UnitLikelihoods, slopes: Floats) -> UnitLikelihoods:
+    """One Newton step in the common coefficients and the effects, with each unit at its own ``slopes``."""
+    panel = likelihoods.panel
+    columns = panel.columns
+    if not (columns.n_common or panel.effects.time):
+        return likelihoods
+    index = likelihoods.index_at(slopes)
+    intercept = None if columns.intercept is None or columns.has_group_intercept else 0
+    common = replace(
+        panel, values=panel.values[columns.shared], columns=Columns(0, columns.n_common, intercept), rounding=None
+    )
+    common = common if panel.weights is None else replace(common, weights=likelihoods.weights)
+    moved = solve(Observed(common, index, likelihoods.observed.family), np.zeros(panel.n_units, dtype=int), 1, index, 1)
+    return likelihoods.with_base(likelihoods.base + moved.index - index)
