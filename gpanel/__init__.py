@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from gpanel.membership.comparison import compare_sets
     from gpanel.membership.result import MembershipConfidenceSet
     from gpanel.model import GroupedPanelOLS
+    from gpanel.nonlinear.model import GroupedPanelGLM
+    from gpanel.nonlinear.results import GroupedPanelGLMResults
     from gpanel.results import GroupedPanelResults
     from gpanel.selection import GroupSelection
 
@@ -43,6 +45,8 @@ __all__ = [
     "GroupSelection",
     "GroupedEstimates",
     "GroupedEstimatesResults",
+    "GroupedPanelGLM",
+    "GroupedPanelGLMResults",
     "GroupedPanelOLS",
     "GroupedPanelResults",
     "HomogeneityTest",
@@ -63,6 +67,8 @@ _HOMES = {
     "GroupSelection": "selection",
     "GroupedEstimates": "estimates.model",
     "GroupedEstimatesResults": "estimates.results",
+    "GroupedPanelGLM": "nonlinear.model",
+    "GroupedPanelGLMResults": "nonlinear.results",
     "GroupedPanelOLS": "model",
     "GroupedPanelResults": "results",
     "HomogeneityTest": "diagnostics.findings",

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats
-from gpanel.base.results import GroupedResults
+from gpanel.base.panel_results import PanelResults
 from gpanel.exceptions import OptionError
 from gpanel.fitting import uncertainty
-from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.state import FittedState
 from gpanel.options import flag, number, strict_keywords
 from gpanel.postestimation import likelihood, prediction, term_tests
@@ -32,7 +31,7 @@ def _white(cov_type: str) -> tuple[property, property]:
     return property(covariance, doc=f"The {cov_type} covariance."), property(errors, doc=f"{cov_type} standard errors.")
 
 
-class RegressionVocabulary(GroupedResults):
+class RegressionVocabulary(PanelResults):
     """The part of :class:`GroupedPanelResults` that is about the regression."""
 
     _state: FittedState
@@ -392,10 +391,6 @@ class RegressionVocabulary(GroupedResults):
     def compare_lr_test(self, restricted: RegressionVocabulary) -> tuple[float, float, int]:
         """The same by the likelihood ratio."""
         return likelihood.likelihood_ratio_test(self._state, _state_of(restricted))
-
-    @property
-    def _fit(self) -> GroupedFit:
-        return self._state.fit
 
 
 def _state_of(results: Any) -> FittedState:

@@ -21,7 +21,6 @@ from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.membership.build import membership_cs, procedure_for
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.options import flag, number, strict_keywords
-from gpanel.postestimation.comparison import comparison
 from gpanel.postestimation.export import to_panel_ols
 from gpanel.postestimation.smooth_paths import smooth_paths
 from gpanel.postestimation.unit_tables import UnitTables, own_slope_tables
@@ -60,27 +59,6 @@ class GroupedPanelResults(RegressionVocabulary):
     model: GroupedPanelOLS
 
     # Coefficients and effects
-
-    @property
-    def common_params(self) -> pd.Series:
-        """The coefficients that all groups share."""
-        return self.params.iloc[self.n_groups * len(self._fit.slope_terms) :]
-
-    @property
-    def entity_effects(self) -> pd.Series | pd.DataFrame | None:
-        """One effect for each entity, or None if the model has none. They carry the overall level.
-
-        With ``EntityTrends`` or ``CommonFactors`` they are entities × series; NaN for an entity with too few rows.
-        """
-        return self._state.entity_effects()
-
-    @property
-    def time_effects(self) -> pd.Series | pd.DataFrame | None:
-        """One effect for each period, as periods × groups under ``GroupTimeEffects``, or None.
-
-        Beside an intercept or entity effects, their weighted mean over the rows is 0.
-        """
-        return self._fit.time_effects()
 
     @property
     def time_effects_bse(self) -> pd.DataFrame | None:
@@ -130,28 +108,6 @@ class GroupedPanelResults(RegressionVocabulary):
         weights = self._fit.as_sorted().unit_weights
         units = self._fit.metadata.units
         return None if weights is None else pd.Series(weights, index=units.copy(), name="weight", copy=True)
-
-    def comparison(self) -> pd.DataFrame:
-        """The coefficients beside those of simpler estimators, to show what each step of the fit changed.
-
-        Returns
-        -------
-        DataFrame
-            A row for each of ``params``, with its ``estimate`` and ``std_err``. ``pooled`` is least squares with one
-            group, or 2SLS with instruments. The other columns are there if they apply: ``uncorrected`` is the estimate
-            before a bias correction, ``sorting`` is the centre in the soft estimator's first step, and ``unweighted``
-            is least squares at the groups of the mixture or of a weighted fit.
-
-        Examples
-        --------
-        >>> from gpanel import GroupedPanelOLS, datasets
-        >>> res = GroupedPanelOLS.from_formula(
-        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
-        ... ).fit(method="soft")
-        >>> list(res.comparison().columns)
-        ['estimate', 'std_err', 'pooled', 'sorting']
-        """
-        return comparison(self._state)
 
     def diagnostics(self) -> Diagnostics:
         """Test what the fit and its set assume: equal slopes, and errors that are uncorrelated in time and space.

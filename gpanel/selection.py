@@ -13,7 +13,6 @@ from gpanel.options import strict_keywords
 from gpanel.report import plots
 from gpanel.report.fit_summary import selection_summary
 from gpanel.report.tables import Report
-from gpanel.results import GroupedPanelResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +26,7 @@ class GroupSelection:
     ----------
     n_groups : int
         The number chosen.
-    best : GroupedPanelResults
+    best : GroupedPanelResults or GroupedPanelGLMResults
         The fit with that number.
     table : DataFrame
         By number of groups: the SSR, the coefficients and effects counted, both criteria, and for the
@@ -38,7 +37,7 @@ class GroupSelection:
     """
 
     n_groups: int
-    best: GroupedPanelResults
+    best: Any
     table: pd.DataFrame
     criterion: str
 

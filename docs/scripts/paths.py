@@ -30,7 +30,7 @@ def set_scores(design: Design | Placebo, rng: np.random.Generator, **options: An
     cs = res.membership_cs()
     covers = cs.covers(panel.membership.map(groups))
     warns = any("may not be the real" in caution or "no fitted group" in caution for caution in cs.cautions)
-    scores = {"coverage": covers, "cardinality": cs.cardinality.mean(), "warns": warns, "either": covers or warns}
+    scores = {"coverage": covers, "cardinality": cs.cardinality.mean(), "either": covers or warns}
     if isinstance(design, Design):
         true_params = np.append(truth.set_axis(groups).sort_index(), list(design.common_params.values()))
         lower, upper = res.conf_int().to_numpy().T

@@ -260,7 +260,7 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> Any:
 
     Returns
     -------
-    GroupedPanelResults or GroupedEstimatesResults
+    GroupedPanelResults, GroupedPanelGLMResults or GroupedEstimatesResults
 
     Raises
     ------

@@ -16,8 +16,6 @@ from gpanel.linear.covariance.small_groups import for_small_groups
 from gpanel.linear.ols import LeastSquares
 from gpanel.linear.soft import SoftFit
 
-_LEAST_DF = 0.5  # a group of two units that are not quite certain has just under one degree of freedom
-
 
 @dataclass(frozen=True)
 class CovarianceType:
@@ -110,5 +108,4 @@ def covariance_of(estimate: Estimate, options: CovarianceOptions) -> Covariance:
         if options.clusters and options.debiased and not kind.few_clusters and estimate.reported.slopes.size:
             assert isinstance(estimate.fit, SoftFit)
             covariance = for_small_groups(covariance, estimate.fit, options.clusters)
-    df = covariance.df if covariance.coefficient_df is None else covariance.coefficient_df
-    return covariance.masked(estimable(estimate.fit, estimate.reported, options.clusters) & (df >= _LEAST_DF))
+    return covariance.masked(estimable(estimate.fit, estimate.reported, options.clusters) & covariance.has_enough_df)

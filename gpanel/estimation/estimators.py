@@ -18,7 +18,7 @@ from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER, SearchReport
 from gpanel.grouping.kmeans.objectives import build_objective
 from gpanel.linear.products import Products
 from gpanel.mixture.fit import Maxima
-from gpanel.mixture.likelihood import Observations
+from gpanel.mixture.likelihood import Explorable
 from gpanel.mixture.search import Search
 from gpanel.units.for_mixture import PanelEstimates, panel_estimates
 from gpanel.units.weighting import WEIGHTINGS, Weighting
@@ -60,7 +60,7 @@ class EstimationOptions:
         """Those of the first step, for an estimator that sorts first."""
         return replace(self, method="mixture", weighting=weighting, jackknife=False, sorting=None)
 
-    def maxima(self, data: Observations, n_groups: int, rough: bool = False) -> Maxima:
+    def maxima(self, data: Explorable, n_groups: int, rough: bool = False) -> Maxima:
         return Maxima(Search(data, n_groups, self.n_starts, self.max_iter, np.random.default_rng(self.seed), rough))
 
 

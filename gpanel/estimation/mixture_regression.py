@@ -58,15 +58,13 @@ class MixtureRegression:
 
     def renumbered(self, order: Ints) -> MixtureRegression:
         """With group ``order[g]`` as group g."""
-        places = np.arange(len(self.coefficients.known))
-        slopes = self.coefficients.slopes
-        places[: slopes.size] = places[: slopes.size].reshape(slopes.shape)[order].ravel()
+        places = self.coefficients.places_after(order)
         units, noise = self.measured
         errors = self.errors
         return replace(
             self,
             coefficients=self.coefficients.renumbered(order),
-            covariance=replace(self.covariance, matrix=self.covariance.matrix[np.ix_(places, places)]),
+            covariance=self.covariance.reordered(places),
             details=self.details.renumbered(order),
             measured=(replace(units, misfits=units.misfits[:, order]), noise),
             errors=errors

@@ -52,6 +52,16 @@ class SortingError:
         residuals = from_sorting - known @ slopes
         return cls(np.eye(len(slopes)) + slopes.T, residuals.T @ residuals)
 
+    def with_rivals(self, widening: Floats, units_in_doubt: Floats) -> SortingError:
+        """Where a group's units are in doubt, its regression follows its centre, and so shares the centre's rivals.
+
+        ``widening`` is the covariance that those add to the groups' slopes.
+        """
+        follows = np.repeat(np.sqrt(units_in_doubt.clip(0, 1)), len(widening) // len(units_in_doubt))
+        rest = self.rest.copy()
+        rest[: len(widening), : len(widening)] += widening * np.outer(follows, follows)
+        return replace(self, rest=rest)
+
     def added_to(self, covariance: Covariance) -> Covariance:
         return replace(covariance, matrix=self.amplification @ covariance.matrix @ self.amplification.T + self.rest)
 
@@ -130,15 +140,11 @@ class SecondStep:
         return self._influences[0]
 
     def sorting_error(self, errors: MixtureErrors | SortedPaths) -> SortingError | None:
-        """Where a group's units are in doubt, its regression follows its centre, and so it shares the rivals."""
         if len(self.fit.probabilities) == 1:
             return None
         error = SortingError.of(*self.influence(errors))
         if isinstance(errors, SortedPaths):
             return error
-        slopes = slice(0, self.reported.slopes.size)
         probabilities = self.fit.probabilities * self.fit.products.informative
         units_in_doubt = (probabilities * (1 - probabilities)).sum(axis=1)
-        follows = np.repeat(np.sqrt(units_in_doubt.clip(0, 1)), self.fit.panel.n_slopes)
-        error.rest[slopes, slopes] += errors.beyond_local(slopes.stop) * np.outer(follows, follows)
-        return error
+        return error.with_rivals(errors.beyond_local(self.reported.slopes.size), units_in_doubt)

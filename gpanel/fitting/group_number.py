@@ -37,7 +37,7 @@ def select(
 ) -> FittedState:
     """The fit at the number of groups that the criterion chooses. Where no table is shown, losers may be rough."""
     options = fitter.options
-    counts = _candidate_counts(candidates, fitter.products)
+    counts = candidate_counts(candidates, fitter.products)
     criterion = _criterion(criterion, options.estimation.estimator.criteria, fitter.products)
     tasks = [fitter.task(count) for count in counts]
     if fitter.sorting == BY_PATHS:
@@ -53,7 +53,7 @@ def select(
     result, departure = fitter.estimate(tasks[place], found[place])
     if (in_levels := fitter.in_levels(departure)) is not None:
         return select(in_levels, counts, criterion, shows_table)
-    _warn_of_choice(counts, place, found, fitter.products)
+    warn_of_choice(counts, place, [each.converged for each in found], fitter.products)
     best = fitter.finish(result, departure, numbered(counts[place]))
     return replace(best, selection=SelectionTable(criterion, table))
 
@@ -122,7 +122,7 @@ def default_candidates(n_informative: int) -> list[int]:
     return list(range(1, int(np.clip(n_informative // 2, np.clip(n_informative, 1, 2), MOST_BY_DEFAULT)) + 1))
 
 
-def _candidate_counts(candidates: Any, products: Products) -> list[int]:
+def candidate_counts(candidates: Any, products: Products) -> list[int]:
     if candidates is None:
         return default_candidates(int(products.informative.sum()))
     listed = candidates if isinstance(candidates, Iterable) else ()
@@ -166,7 +166,7 @@ def _table(fitter: Fitter, counts: Sequence[int], found: Sequence[Classification
     return table
 
 
-def _warn_of_choice(counts: Sequence[int], place: int, found: Sequence[Classification], products: Products) -> None:
+def warn_of_choice(counts: Sequence[int], place: int, converged: Sequence[bool], products: Products) -> None:
     chosen = counts[place]
     could_be_more = chosen == counts[-1] and chosen < products.informative.sum()
     could_be_fewer = chosen == counts[0] and chosen > 1
@@ -176,7 +176,7 @@ def _warn_of_choice(counts: Sequence[int], place: int, found: Sequence[Classific
             "Widen them with select_n_groups(candidates).",
             ConvergenceWarning,
         )
-    if stopped := [count for count, each in zip(counts, found, strict=True) if not each.converged and count != chosen]:
+    if stopped := [count for count, done in zip(counts, converged, strict=True) if not done and count != chosen]:
         warn(
             f"The fits with {listing(stopped)} groups stopped at the iteration limit. Raise max_iter.",
             ConvergenceWarning,

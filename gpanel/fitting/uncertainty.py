@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpanel._typing import Floats, Ints
+from gpanel._typing import Bools, Floats, Ints
 from gpanel.estimation.covariances import COVARIANCES, covariance_of
 from gpanel.estimation.estimators import Classification
 from gpanel.estimation.pipeline import Estimate
@@ -30,9 +30,12 @@ from gpanel.tuning import VERY_FEW_CLUSTERS
 
 
 def plan_covariance(
-    options: FitOptions, data: ModelData, metadata: ModelMetadata
+    options: FitOptions, data: ModelData, metadata: ModelMetadata, kept: Bools | None = None
 ) -> tuple[CovarianceOptions, Inference]:
-    """Check the covariance's options against the data, before any time is spent on the search."""
+    """Check the covariance's options against the data, before any time is spent on the search.
+
+    A binary or count model gives the rows that it ``kept``. Its clusters are those of these rows, and by default units.
+    """
     planned = options.covariance
     kind = COVARIANCES[planned.cov_type]
     panel = data.sample.panel
@@ -41,13 +44,18 @@ def plan_covariance(
         metadata.calendar.require_order(f"cov_type={planned.cov_type!r}")
     if "clusters" in kind.keywords:
         names, clusters = read_clusters(options.clusters, data.source, data.sample, metadata)
-        if options.clusters is None and options.estimation.estimator.sorts_first and metadata.nested:
+        by_unit = options.estimation.estimator.sorts_first or kept is not None
+        if options.clusters is None and by_unit and metadata.nested:
             names, clusters = [str(metadata.units.name)], (panel.units.codes(),)
+        if kept is not None:
+            clusters = tuple((np.cumsum(np.bincount(codes[kept]) > 0) - 1)[codes[kept]] for codes in clusters)
         if kind.few_clusters and len(clusters) > 1:
             raise OptionError(f"cov_type={planned.cov_type!r} takes one clustering. Give one column in clusters=.")
         planned = replace(planned, clusters=clusters)
         sizes = [f"{name} ({codes.max() + 1:,})" for name, codes in zip(names, clusters, strict=True)]
         details.append("by " + " and ".join(sizes))
+    elif kept is not None and planned.cov_type == "robust":
+        planned = replace(planned, clusters=(np.arange(np.count_nonzero(kept)),))  # a row's copies are one cluster
     if "kernel" in kind.keywords:
         lags = planned.lags(len(panel.used_periods))
         details.append(f"Driscoll-Kraay, {planned.kernel} kernel, bandwidth {lags:g}")

@@ -25,8 +25,8 @@ def set_from_evidence(fit: BaseFit, evidence: Evidence, units: Any, account: Acc
     """``account`` gains the cautions that follow from the set itself. An outlier's set holds every group."""
     procedure = account.procedure
     chosen = np.arange(len(fit.units)) if units is None else pd.unique(unit_positions(fit.units, units, "units"))
-    assert fit.mixture is not None
-    tails = BonferroniTails(evidence.without(fit.mixture.outliers).take(chosen))
+    evidence = evidence if fit.mixture is None else evidence.without(fit.mixture.outliers)
+    tails = BonferroniTails(evidence.take(chosen))
     sets = invert(tails, fit.labels[chosen], procedure.alpha, procedure.simultaneous)
     cautions = announced([*account.cautions, *rejected_units(fit.units[chosen][sets.own_group_rejected()])])
     return MembershipConfidenceSet(sets, fit, chosen, account._replace(cautions=cautions + outlier_cautions(fit)))

@@ -9,13 +9,13 @@ from gpanel.fitting.model_data import require_data
 from gpanel.fitting.state import FittedState
 
 
-def comparison(state: FittedState) -> pd.DataFrame:
+def comparison(state: FittedState, is_corrected: bool) -> pd.DataFrame:
     fit = state.fit
     pooled = fit.pooled
     if pooled is None:
         pooled = pooled_coefficients(require_data(state.data).products, fit.options.regression)
     others = {"pooled": pooled[fit.metadata.columns.terms(fit.n_groups)]}
-    if fit.options.jackknife or fit.lag_roots is not None:
+    if is_corrected:
         others["uncorrected"] = fit.uncorrected.vector
     if fit.sorting is not None:
         others["sorting"] = fit.sorting.centres.vector

@@ -46,7 +46,7 @@ class SummaryOptions:
     slim: bool = False
 
 
-def _names(fit: GroupedFit, xname: Sequence[str] | None) -> list[str]:
+def coefficient_names(fit: GroupedFit, xname: Sequence[str] | None) -> list[str]:
     if xname is None:
         return fit.names
     given = [str(xname)] if isinstance(xname, str) else list(map(str, xname))
@@ -200,7 +200,7 @@ def _instrument_notes(fit: GroupedFit) -> list[str]:
     return list(filter(None, notes))
 
 
-def _omission_notes(fit: GroupedFit) -> list[str]:
+def omission_notes(fit: GroupedFit) -> list[str]:
     metadata = fit.metadata
     notes = []
     if metadata.n_dropped:
@@ -280,7 +280,7 @@ def _notes(state: FittedState) -> list[str]:
         + mixture_notes(fit)
         + whitening_notes(fit)
         + _instrument_notes(fit)
-        + _omission_notes(fit)
+        + omission_notes(fit)
     )
     if fit.inference.kind is not None and (np.isnan(state.bse) & ~np.isnan(fit.params)).any():
         notes.append("A standard error is nan where it cannot be estimated, as for a group with one cluster.")
@@ -297,13 +297,15 @@ def coefficient_table(fit: BaseFit, frame: pd.DataFrame) -> SafeTable:
 
 
 def fit_summary(state: FittedState, options: SummaryOptions) -> Report:
-    table = coefficient_table(state.fit, coefficient_frame(state, options.alpha, _names(state.fit, options.xname)))
+    table = coefficient_table(
+        state.fit, coefficient_frame(state, options.alpha, coefficient_names(state.fit, options.xname))
+    )
     return Report(options.title or _TITLE, [_header(state, options), table], _notes(state))
 
 
 def fit_summary2(state: FittedState, options: SummaryOptions, float_format: str | None) -> Report2:
     first = fit_summary(state, options)
-    frame = coefficient_frame(state, options.alpha, _names(state.fit, options.xname))
+    frame = coefficient_frame(state, options.alpha, coefficient_names(state.fit, options.xname))
     report = Report2(first, [pd.DataFrame(first.tables[0].full.rows), frame])
     if float_format is not None:
         report.settings[-1]["float_format"] = float_format

@@ -32,7 +32,7 @@ def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:
     spread = ", ".join(f"{term} {number(value)}" for term, value in zip(terms, mixture.spread, strict=True))
     note = f"Slopes also vary within groups, with these standard deviations (the spread): {spread}."
     if fit.n_groups == 1:
-        means = "least-squares averages" if fit.options.estimator.sorts_first else "means"
+        means = "weighted averages" if fit.options.estimator.sorts_first else "means"
         note = (
             f"Slopes vary between units without forming groups. The coefficients are their {means}, and their "
             f"standard deviations (the spread) are: {spread}."

@@ -71,10 +71,14 @@ def _sorting_note(fit: GroupedFit) -> str:
 
 
 def pooled_notes(fit: GroupedFit) -> list[str]:
-    """Unless the fit is that regression, or has no coefficient to set beside it."""
+    """Unless the fit is that regression."""
     options = fit.options
     is_pooled = fit.n_groups == 1 and not (options.weighting or options.jackknife or fit.lag_roots)
-    if fit.pooled is None or is_pooled:
+    return [] if is_pooled else pooled_note(fit, _regression_name(fit))
+
+
+def pooled_note(fit: GroupedFit, estimator: str) -> list[str]:
+    if fit.pooled is None:
         return []
     metadata = fit.metadata
     places = [place for place in np.flatnonzero(~np.isnan(fit.pooled)) if place != metadata.columns.intercept]
@@ -82,4 +86,4 @@ def pooled_notes(fit: GroupedFit) -> list[str]:
         return []
     values = [f"{metadata.regressors[place]} {number(fit.pooled[place])}" for place in places[:_MOST_POOLED]]
     more = "; comparison() has the rest" * (len(places) > _MOST_POOLED)
-    return [f"Pooled {_regression_name(fit)}, with one group and no correction, gives: {', '.join(values)}{more}."]
+    return [f"Pooled {estimator}, with one group and no correction, gives: {', '.join(values)}{more}."]

@@ -9,6 +9,7 @@ same panels, and each figure is a median or a ratio of medians.
 import argparse
 import contextlib
 import importlib.metadata
+import itertools
 import os
 import platform
 import subprocess
@@ -231,6 +232,41 @@ def public_data(options):
     )
 
 
+def counts(options):
+    """A Poisson model of a million rows, with three groups, both effects and the set, beside one fepois fit."""
+    from pyfixest import fepois
+
+    design = replace(
+        BASE, n_units=10_000, n_periods=100, slopes=[[0.6, 0.3], [0.0, 0.3], [0.3, -0.3]], regressor_sd=1.0
+    )
+    rows = []
+    for family, (groups, regressor_sd) in itertools.product(
+        ("poisson", "logit"), (("apart", 3.0), ("overlapping", 1.0))
+    ):
+        data = panel_of(replace(design, regressor_sd=regressor_sd, regressor_rho=0.5), 0)
+        rng = np.random.default_rng(0)
+        index = data["y"] / 2
+        data["y"] = (
+            rng.poisson(np.exp(index)) if family == "poisson" else 1 * (index + rng.logistic(size=len(data)) > 0)
+        )
+
+        def whole_job(data=data, family=family):
+            model = gpanel.GroupedPanelGLM.from_formula(
+                design.formula, data, 3, family=family, entity="unit", time="time"
+            )
+            model.fit(progress=False).membership_cs().to_frame()
+
+        theirs = partial(fepois, "y ~ x1 + x2 | unit + time", data, vcov={"CRV1": "unit"})
+        theirs()
+        ours, reference = np.median([[seconds(whole_job), seconds(theirs)] for _ in range(3)], axis=0)
+        tracemalloc.start()
+        whole_job()
+        peak = tracemalloc.get_traced_memory()[1] / data.memory_usage().sum()
+        tracemalloc.stop()
+        rows.append([family, groups, f"{reference:.2f}", f"{ours:.2f} ({ours / reference:.1f}×)", f"{peak:.1f}"])
+    table(["Family", "Groups", "fepois, s", "gpanel, s", "Peak memory, × the frame"], rows)
+
+
 def imports(options):
     statements = ["import pandas, scipy.stats", "import gpanel", "from gpanel import GroupedPanelOLS"]
     run = partial(subprocess.run, check=True)
@@ -271,7 +307,7 @@ def absorbed(options):
 
 SECTIONS = {
     section.__name__: section
-    for section in (pyfixest, selection, absorbed, irregular, rival, growth, many_groups, public_data, imports)
+    for section in (pyfixest, selection, absorbed, counts, irregular, rival, growth, many_groups, public_data, imports)
 }
 
 

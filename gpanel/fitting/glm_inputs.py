@@ -1,0 +1,135 @@
+"""The family, offsets and options of a binary or count model, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from gpanel._typing import Floats, Ints
+from gpanel.estimation.regressions import ORDINARY
+from gpanel.exceptions import DataError, OptionError, counted, listing, show
+from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_fit_options
+from gpanel.fitting.glm_state import Offsets
+from gpanel.glm.families import FAMILIES, Family
+from gpanel.intake.columns import require_floats
+from gpanel.intake.frames import InputTable
+from gpanel.intake.metadata import ModelMetadata
+from gpanel.intake.sample import Sample
+from gpanel.options import check_keywords, choice, whole
+
+KEYWORDS = (
+    "method",
+    "membership",
+    "bias_correction",
+    "bandwidth",
+    "cov_type",
+    "clusters",
+    "debiased",
+    "use_t",
+    "n_starts",
+    "max_iter",
+    "seed",
+    "n_jobs",
+    "progress",
+)
+_LINEAR = "belongs to the linear model, GroupedPanelOLS"
+
+
+def read_family(family: Any) -> Family:
+    """From a name, or from statsmodels' family or its class."""
+    if isinstance(family, str):
+        return FAMILIES[choice("family", family.lower(), FAMILIES)]
+    given = family() if isinstance(family, type) else family
+    for each in FAMILIES.values():
+        known = each.statsmodels()
+        # statsmodels derives its other binary links from the logit, so only the very name will do.
+        if type(given) is type(known) and type(given.link).__name__.lower() == type(known.link).__name__.lower():
+            return each
+    link = f" with the link {type(given.link).__name__}" if hasattr(given, "link") else ""
+    raise OptionError(
+        f"family must be one of {listing(FAMILIES)}, or statsmodels' object for it, not {type(given).__name__}{link}."
+    )
+
+
+def check_specification(sample: Sample, metadata: ModelMetadata, family: Family) -> None:
+    effects = metadata.effects
+    linear_only = {
+        "An instrument": metadata.endogenous,
+        "GroupTimeEffects": effects.group_specific,
+        "EntityTrends or CommonFactors": effects.entity.count > 1,
+        "An absorbed effect": metadata.absorbed,
+    }
+    for name, is_used in linear_only.items():
+        if is_used:
+            raise OptionError(f"{name} {_LINEAR}. A {family.name} model takes EntityEffects and TimeEffects.")
+    y = sample.panel.y
+    invalid = (y != 0) & (y != 1) if family.is_binary else y < 0
+    if invalid.any():
+        raise DataError(
+            f"A {family.name} model needs an outcome that is {'0 or 1' if family.is_binary else 'not negative'}, but "
+            f"{show(metadata.outcome)} is not in {counted(int(invalid.sum()), 'row')}: it is {y[invalid.argmax()]:g} "
+            f"in row {show(sample.index[sample.positions[invalid.argmax()]])}."
+        )
+
+
+def read_offsets(source: InputTable, positions: Ints, offset: Any, exposure: Any, family: Family) -> Offsets:
+    """For the rows at these ``positions`` of the table."""
+    if exposure is not None and family.is_binary:
+        raise OptionError(f"exposure= scales a count, so it does not go with a {family.name} model. Use offset=.")
+    terms = [
+        _offset_term(source, positions, given, role)
+        for role, given in (("offset", offset), ("exposure", exposure))
+        if given is not None
+    ]
+    names = [None if given is None else given if isinstance(given, str) else "" for given in (offset, exposure)]
+    return Offsets(np.sum(terms, axis=0) if terms else None, *names)
+
+
+def _offset_term(source: InputTable, positions: Ints, given: Any, role: str) -> Floats:
+    column = source.resolve(given, role)
+    values = require_floats(column, str(column.name), f"The {role} column")[positions]
+    invalid = ~np.isfinite(values) | ((role == "exposure") & (values <= 0))
+    if invalid.any():
+        raise DataError(
+            f"The {role} must be finite{' and positive' * (role == 'exposure')}, and is not in "
+            f"{counted(int(invalid.sum()), 'row')}: it is {values[invalid.argmax()]:g} in "
+            f"{source.row(positions[invalid.argmax()])}. Correct or drop those rows."
+        )
+    return np.log(values) if role == "exposure" else values
+
+
+@dataclass(frozen=True, eq=False)
+class GLMOptions:
+    """``bandwidth`` is the user's number of lags in the correction, if any."""
+
+    shared: FitOptions
+    corrects: bool
+    bandwidth: int | None
+
+
+def read_glm_options(given: Mapping[str, Any], where: str) -> GLMOptions:
+    for name in given:
+        if name not in KEYWORDS and name in {field.name for field in fields(FitKeywords)}:
+            raise OptionError(f"{name}= {_LINEAR}. Valid options: {', '.join(KEYWORDS)}.")
+    check_keywords(where, given, KEYWORDS)
+    keywords = FitKeywords(**{"method": "soft", **given})
+    valid = {
+        "method": ("soft",),
+        "bias_correction": (None, "none"),
+        "cov_type": ("clustered", "cluster", "robust", "HC1", "unadjusted", "nonrobust"),
+    }
+    for name, values in valid.items():
+        if (value := getattr(keywords, name)) not in values:
+            raise OptionError(f"{name}={show(value)} is not valid, or {_LINEAR}. Choose from {listing(values)}.")
+    corrects = keywords.bias_correction is None
+    bandwidth = None if keywords.bandwidth is None else whole("bandwidth", keywords.bandwidth, 0)
+    if bandwidth is not None and not corrects:
+        raise OptionError(
+            "bandwidth= counts the lags in the correction of the bias, which bias_correction='none' turns off."
+        )
+    method = "soft" if keywords.membership is None else FitKeywords.method
+    shared = read_fit_options(replace(keywords, method=method, bias_correction="none", bandwidth=None), ORDINARY)
+    return GLMOptions(shared, corrects, bandwidth)

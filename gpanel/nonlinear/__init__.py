@@ -1,0 +1,1 @@
+"""The public model and results for binary and count outcomes."""
