@@ -1,4 +1,4 @@
-"""Put the results of experiments.py, real_panels.py, soft.py and paths.py into the manual, and draw their figure.
+"""Put the results of the scripts of experiments into the manual, and draw their figure.
 
 python docs/scripts/experiment_tables.py
 """
@@ -25,6 +25,7 @@ SYMBOLS = {
     "design": "Design",
     "series": "Series",
     "gap": "Gap",
+    "shape": "N × T",
     "regressor_sd": "Standard deviation",
 }
 PROCEDURES = {"paper": "Paper", "recommended": "Weighted", "mixture": "Mixture"}
@@ -262,6 +263,23 @@ def path_tables() -> dict[str, str]:
     }
 
 
+def glm_tables() -> dict[str, str]:
+    sets, found = (
+        pd.read_csv(DOCS / "results" / f"glm_{name}.csv", index_col=["design", "shape"]) for name in ("sets", "numbers")
+    )
+    columns = {
+        "Set": with_size(sets),
+        "Intervals": two(sets["intervals"]) + " (" + two(sets["least"]) + ")",
+        "Two groups found": two(found["two"].reindex(sets.index)),
+        "One group found": two(found["one"].reindex(sets.index)),
+    }
+    real = pd.read_csv(DOCS / "results" / "glm_real.csv", index_col="design")
+    return {
+        "glm_simulated": table(columns),
+        "glm_real": table({"Set": with_size(real), "One group found": two(real["one_group"])}),
+    }
+
+
 def specification_tables() -> dict[str, str]:
     simulated = results("specifications", ["design"])
     columns = {
@@ -299,7 +317,7 @@ def main() -> None:
     ours = results("main", KEYS) | results("mixture", KEYS)
     for page, tables in (
         ("experiments.md", paper_tables(ours) | appendix_tables()),
-        ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables() | path_tables()),
+        ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables() | path_tables() | glm_tables()),
         ("specifications.md", specification_tables()),
     ):
         for name, content in tables.items():

@@ -18,7 +18,7 @@ from gpanel.fitting import checks
 from gpanel.fitting.base import SelectionTable, numbered
 from gpanel.fitting.fit_options import group_count
 from gpanel.fitting.fitter import IN_LEVELS
-from gpanel.fitting.glm_inputs import GLMOptions
+from gpanel.fitting.glm_inputs import GLMOptions, statsmodels_family
 from gpanel.fitting.glm_state import GLMState, LikelihoodDetails, Offsets, observed_rows
 from gpanel.fitting.group_number import candidate_counts, likelihood_table, warn_of_choice
 from gpanel.fitting.grouped_fit import GroupedFit, vector_names
@@ -202,7 +202,7 @@ class GLMFitter:
             sorting=None if found is None else found.sorting,
             pooled=self.pooled.vector,
         )
-        family = observed.family.statsmodels()
+        family = statsmodels_family(observed.family)
         means = observed.family.mean(effects.index)
         details = LikelihoodDetails(
             family=observed.family.name,

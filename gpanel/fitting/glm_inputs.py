@@ -38,13 +38,21 @@ KEYWORDS = (
 _LINEAR = "belongs to the linear model, GroupedPanelOLS"
 
 
+def statsmodels_family(family: Family) -> Any:
+    from statsmodels.genmod import families  # slow to import
+
+    if not family.is_binary:
+        return families.Poisson()
+    return families.Binomial(families.links.Logit() if family.is_canonical else families.links.Probit())
+
+
 def read_family(family: Any) -> Family:
     """From a name, or from statsmodels' family or its class."""
     if isinstance(family, str):
         return FAMILIES[choice("family", family.lower(), FAMILIES)]
     given = family() if isinstance(family, type) else family
     for each in FAMILIES.values():
-        known = each.statsmodels()
+        known = statsmodels_family(each)
         # statsmodels derives its other binary links from the logit, so only the very name will do.
         if type(given) is type(known) and type(given.link).__name__.lower() == type(known.link).__name__.lower():
             return each

@@ -7,7 +7,7 @@ no ratio that stays accurate there, so the derivatives are written out.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -22,9 +22,6 @@ class Family(ABC):
     name: ClassVar[str]
     is_binary: ClassVar[bool] = True
     is_canonical: ClassVar[bool] = True
-
-    @abstractmethod
-    def statsmodels(self) -> Any: ...
 
     @abstractmethod
     def link(self, mean: Floats) -> Floats: ...
@@ -56,9 +53,6 @@ class Family(ABC):
 class Logit(Family):
     name = "logit"
 
-    def statsmodels(self) -> Any:
-        return _families().Binomial()
-
     def link(self, mean: Floats) -> Floats:
         return np.asarray(special.logit(mean))
 
@@ -79,9 +73,6 @@ class Logit(Family):
 class Probit(Family):
     name = "probit"
     is_canonical = False
-
-    def statsmodels(self) -> Any:
-        return _families().Binomial(_families().links.Probit())
 
     def link(self, mean: Floats) -> Floats:
         return np.asarray(special.ndtri(mean))
@@ -111,9 +102,6 @@ class Poisson(Family):
     name = "poisson"
     is_binary = False
 
-    def statsmodels(self) -> Any:
-        return _families().Poisson()
-
     def link(self, mean: Floats) -> Floats:
         return np.log(mean)
 
@@ -140,9 +128,3 @@ FAMILIES: dict[str, Family] = {family.name: family for family in (Logit(), Probi
 def _mills_ratio(index: Floats) -> Floats:
     """φ/Φ."""
     return np.asarray(np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2)))
-
-
-def _families() -> Any:
-    from statsmodels.genmod import families  # slow to import
-
-    return families

@@ -9,7 +9,13 @@ from gpanel.base.model import PanelModel
 from gpanel.exceptions import OptionError
 from gpanel.fitting import checks
 from gpanel.fitting.glm_fitter import GLMFitter
-from gpanel.fitting.glm_inputs import check_specification, read_family, read_glm_options, read_offsets
+from gpanel.fitting.glm_inputs import (
+    check_specification,
+    read_family,
+    read_glm_options,
+    read_offsets,
+    statsmodels_family,
+)
 from gpanel.fitting.glm_state import GLMState, Offsets
 from gpanel.fitting.model_data import require_data
 from gpanel.fitting.state import FittedState
@@ -108,7 +114,7 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
     @property
     def family(self) -> Any:
         """The family, as statsmodels' object."""
-        return self._family.statsmodels()
+        return statsmodels_family(self._family)
 
     def fit(
         self,

@@ -12,7 +12,7 @@ import pandas as pd
 from gpanel._typing import Floats
 from gpanel.base.panel_results import PanelResults
 from gpanel.exceptions import OptionError
-from gpanel.fitting.glm_inputs import read_offsets
+from gpanel.fitting.glm_inputs import read_offsets, statsmodels_family
 from gpanel.fitting.glm_state import GLMState
 from gpanel.intake.frames import InputTable
 from gpanel.membership.from_evidence import set_from_evidence
@@ -55,7 +55,7 @@ class GroupedPanelGLMResults(PanelResults):
     @property
     def family(self) -> Any:
         """The family, as statsmodels' object."""
-        return self._state.family.statsmodels()
+        return statsmodels_family(self._state.family)
 
     @property
     def nobs(self) -> int:

@@ -22,7 +22,7 @@ def bias_cautions(fit: GroupedFit) -> list[str]:
 def soft_notes(fit: GroupedFit) -> list[str]:
     if not fit.options.estimator.sorts_first:
         return []
-    return list(filter(None, (_regression_note(fit), _lag_note(fit), _sorting_note(fit))))
+    return list(filter(None, (_regression_note(fit), _lag_note(fit), _sorting_note(fit), _lumpy_note(fit))))
 
 
 def _regression_name(fit: GroupedFit) -> str:
@@ -68,6 +68,16 @@ def _sorting_note(fit: GroupedFit) -> str:
     if lagged_terms(fit):
         return "Units were sorted in levels, since the model has a lagged outcome."
     return "Units were sorted in levels."
+
+
+def _lumpy_note(fit: GroupedFit) -> str:
+    weights = None if fit.sorting is None else fit.sorting.unit_weights
+    if weights is None or len(weights) == 1 or np.ptp(weights) > 0:
+        return ""
+    return (
+        "The outcome is binary or mostly constant, so the sorting gave all units one noise level. GroupedPanelGLM has "
+        "models for binary and count outcomes."
+    )
 
 
 def pooled_notes(fit: GroupedFit) -> list[str]:

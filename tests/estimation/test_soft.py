@@ -247,6 +247,12 @@ def test_a_fit_predicts_saves_and_loads(formula):
     assert_allclose(load(file).get_robustcov_results("kernel").bse, direct.bse, rtol=1e-7)
 
 
+def test_a_binary_outcome_has_one_noise_level_and_is_pointed_to_its_own_model():
+    data = panel().assign(y=lambda d: 1.0 * (d["y"] > 0))
+    assert "GroupedPanelGLM" in str(model(data).fit(method="soft").summary())
+    assert "GroupedPanelGLM" not in str(model(panel()).fit(method="soft").summary())
+
+
 def test_the_other_calls_work_or_refuse_by_name():
     res = model(panel(), TWO_WAY).fit(method="soft")
     assert res.coverage_check(3).coverage > 0.5
