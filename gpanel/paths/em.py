@@ -5,7 +5,7 @@ y_i = X_i·θ_g + W_i·γ + α_g + u_i        with the probability π_g, and u_i
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ from gpanel.tuning import PRIOR_UNITS
 _DIFFERENCE = 1e-5  # the step of the noise's numerical scores
 _LONGEST_STEP = 1.0  # in any of the noise's parameters
 _HALVINGS = 6
+_EXACT = 1e-3  # of the median unit's variance: a path follows such a unit
 _LEAST_WEIGHT = 1e-10  # of a unit in a group, so that an empty group's path is the common one
 
 
@@ -131,14 +132,32 @@ def shares_of(probabilities: Floats) -> Floats:
 
 def climb(point: Point, max_iter: int, tolerance: float) -> tuple[Point, bool]:
     """Each step fits the means and shares, and then improves the noise. Also says whether the gains became small."""
+    start = point
     for _ in range(max_iter):
         before = point.objective
         point = _with_better_noise(
             Point(fit_means(point.noise, point.weights), point.noise, shares_of(point.probabilities))
         )
+        if (least_df := _df_against_collapse(point)) is not None:
+            noise = replace(start.noise, least_df=least_df).with_vector(start.noise.vector)
+            return climb(from_probabilities(noise, start.probabilities), max_iter, tolerance)
         if point.objective - before < tolerance:
             return point, True
     return point, False
+
+
+def _df_against_collapse(point: Point) -> float | None:
+    """None, unless the noise's scale s is running to 0. Then twice the ν from which the likelihood is bounded.
+
+    A path can follow one unit exactly. For each step down in log s, that unit gains its number of rows, while any other
+    loses only ν. So with long series, few units and heavy tails, the likelihood has no maximum.
+    """
+    noise = point.noise
+    rank = noise.data.rank[noise.data.rank > 0]
+    variances = point.squares.min(axis=0)[noise.data.rank > 0] / rank
+    is_exact = variances < _EXACT * np.median(variances)
+    bounding_df = rank[is_exact].sum() / np.count_nonzero(~is_exact)
+    return float(2 * bounding_df) if bounding_df > noise.df else None
 
 
 def _with_better_noise(point: Point) -> Point:

@@ -33,11 +33,13 @@ _LARGEST_RATIO = 20.0  # of log(1 + λ)
 class Noise:
     """``vector`` is atanh ρ, log(1 + λ), log s² and log ν.
 
-    λ is the variance that the level adds along its own direction, in the longest whitened series.
+    λ is the variance that the level adds along its own direction, in the longest whitened series. ν is held to
+    at least ``least_df``.
     """
 
     data: UnitSeries
     vector: Floats
+    least_df: float = PATH_DF_BOUNDS[0]
 
     @classmethod
     def white(cls, data: UnitSeries, variance: float) -> Noise:
@@ -47,8 +49,9 @@ class Noise:
     def bounds(self) -> tuple[Floats, Floats]:
         """Beside a lagged outcome, least squares needs errors without serial correlation, so the sorting takes none."""
         data = self.data
-        lower = np.array([np.arctanh(RHO_BOUNDS[0]), 0.0, -np.inf, np.log(PATH_DF_BOUNDS[0])])
-        upper = np.array([np.arctanh(RHO_BOUNDS[1]), _LARGEST_RATIO, np.inf, np.log(PATH_DF_BOUNDS[1])])
+        lower = np.array([np.arctanh(RHO_BOUNDS[0]), 0.0, -np.inf, np.log(self.least_df)])
+        most_df = max(PATH_DF_BOUNDS[1], self.least_df)
+        upper = np.array([np.arctanh(RHO_BOUNDS[1]), _LARGEST_RATIO, np.inf, np.log(most_df)])
         n_periods = data.rank.max()
         for place, is_held in ((RHO, n_periods < 4), (LEVEL, data.has_levels or n_periods < 2)):
             if is_held or data.is_dynamic:
@@ -62,7 +65,7 @@ class Noise:
         return np.less(*self.bounds)
 
     def with_vector(self, vector: Floats) -> Noise:
-        other = Noise(self.data, vector.clip(*self.bounds))
+        other = Noise(self.data, vector.clip(*self.bounds), self.least_df)
         vars(other)["bounds"] = self.bounds
         return other
 

@@ -59,3 +59,16 @@ def test_a_units_series_is_its_period_effects_beside_its_entities():
     design = np.eye(6)[frame["t"] - 1], frame["id"].to_numpy()[:, None] == frame["id"].unique()
     effects = np.linalg.lstsq(np.hstack(design), frame["x1"], rcond=None)[0][:6]
     assert abs(np.corrcoef(data.values[0, 0, data.seen[0]], effects[data.seen[0]])[0, 1]) == pytest.approx(1, abs=1e-9)
+
+
+def test_the_noise_does_not_collapse_onto_single_units():
+    """Here 4 · 99 rows gain more from s → 0 than 12 units lose at ν = 2, so the likelihood has no maximum."""
+    data = UnitSeries.of(
+        model(make_panel(n_units=16, n_periods=100), "y ~ EntityEffects + GroupTimeEffects")._data.products
+    )
+    pooled = one_group(data, 100)
+    noise = pooled.noise.with_vector(pooled.noise.vector - [0, 0, 3, 10])
+    start = Point(Means(np.zeros((4, 0)), np.zeros(0), data.values[-1, :4]), noise, np.full(4, 0.25))
+    end, converged = climb(start, 1000, 1e-5)
+    assert converged
+    assert end.noise.variance > 0.1 * pooled.noise.variance
