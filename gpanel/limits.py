@@ -14,11 +14,13 @@ MAX_MIXTURE_LEVELS = 3_000  # absorbed levels, each of which is a parameter of t
 
 _CHUNK_NUMBERS = 2**17  # about as many as stay in the processor's cache
 _LEAST_CHUNK = 256  # items, so that a matrix product over them is efficient
+_MOST_CHUNK_NUMBERS = 2**22  # unless so many items would be large themselves
 
 
 def chunks(count: int, numbers_each: int) -> list[slice]:
     """Cut ``count`` items into runs whose working arrays stay small."""
-    step = max(_CHUNK_NUMBERS // max(numbers_each, 1), _LEAST_CHUNK)
+    numbers_each = max(numbers_each, 1)
+    step = max(_CHUNK_NUMBERS // numbers_each, min(_LEAST_CHUNK, _MOST_CHUNK_NUMBERS // numbers_each), 1)
     return [slice(start, start + step) for start in range(0, max(count, 1), step)]
 
 

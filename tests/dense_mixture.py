@@ -5,6 +5,7 @@ from panels import SLOPES
 from scipy import special, stats
 
 from gpanel.mixture.estimates import UnitEstimates
+from gpanel.stacks import DenseStack
 
 
 def small_problem(seed, n_units=30, n_common=0, spread=0.3):
@@ -12,7 +13,7 @@ def small_problem(seed, n_units=30, n_common=0, spread=0.3):
     roots = rng.uniform(1, 5, (n_units, 1, 1)) * (np.eye(2) + 0.3 * rng.normal(size=(n_units, 2, 2)))
     slopes = SLOPES[np.arange(n_units) % 2] + spread * rng.normal(size=(n_units, 2))
     z_scores = (roots @ slopes[..., None])[..., 0] + rng.normal(size=(n_units, 2))
-    on_common = rng.normal(size=(n_units, 2, n_common))
+    on_common = DenseStack(rng.normal(size=(n_units, 2, n_common)))
     df = rng.uniform(5, 30, n_units)
     return UnitEstimates(roots, z_scores, df, np.full(n_units, 2.0), on_common, rng.uniform(1, 3, n_common))
 
@@ -24,7 +25,7 @@ def unit_log_likelihoods(data, at):
     )
     values = []
     for i, roots in enumerate(data.precision_roots):
-        own = np.linalg.solve(roots, data.z_scores[i] - data.on_common[i] @ at.common)
+        own = np.linalg.solve(roots, data.z_scores[i] - data.on_common.values[i] @ at.common)
         shape = np.linalg.inv(roots.T @ roots) + at.spread.matrix
         densities = stats.multivariate_t.logpdf(own - at.centres, shape=shape, df=data.df[i])
         values.append(special.logsumexp(log_shares[:, i] + densities) - np.linalg.slogdet(roots)[1])

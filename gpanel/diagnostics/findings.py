@@ -19,7 +19,7 @@ from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import FittedState
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.panel import Panel
-from gpanel.panel.entity_parts import EntitySeries
+from gpanel.panel.entity_series import EntitySeries
 from gpanel.parallel import one_blas_thread
 from gpanel.tuning import RHO_BOUNDS
 from gpanel.units.common_part import CommonPart

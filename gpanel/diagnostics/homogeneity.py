@@ -62,8 +62,8 @@ def _common_part_factors(data: PanelEstimates) -> Floats:
     h = e/dispersion out of the residuals that V_i was measured from, which with absorbed effects V_i allows for itself.
     """
     units = data.estimates
-    on_common = units.on_common[..., data.n_weak :]
-    added = np.einsum("iak,iak,k->i", on_common, on_common, 1 / units.common_information[data.n_weak :])
+    others = slice(data.n_weak, None)
+    added = np.einsum("iaa->i", units.on_common.columns(others).unit_grams(1 / units.common_information[others]))
     added /= np.maximum(units.rank, 1)
     if data.common.products.panel.absorbed is not None:
         return np.asarray(1 + added)

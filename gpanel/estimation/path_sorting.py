@@ -122,7 +122,7 @@ class SortedPaths:
         start = replace(Parameters.at_centres(positions.centres, 0), shares=shares)
         maxima = Maxima(Search(units, n_groups, 1, max_iter, np.random.default_rng(0), start=start))
         optimum = maxima.refined(units, max_iter)
-        no_first_step = FirstStep(np.zeros((0, 0)), np.zeros((len(units), 0)))
+        no_first_step = FirstStep.none(len(units))
         fit, uncertainty = maxima.conclude(optimum.likelihood, no_first_step, np.ones(n_groups - 1))
         tested = with_unseen_tails(units)
         misfits = Misfits(tested.precision_roots, tested.misfits(optimum.at), tested.df, tested.rank > 0)

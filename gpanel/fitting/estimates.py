@@ -82,7 +82,7 @@ def _finish(table: EstimateTable, data: ScaledEstimates, maxima: Maxima, options
     keys = np.argsort(table.terms.isin(_INTERCEPTS), kind="stable")
     optimum = optimum.reordered(np.lexsort(optimum.at.centres.T[keys[::-1]]))
     centres = optimum.at.centres
-    no_first_step = FirstStep(np.zeros((0, 0)), np.zeros((len(table.units), 0)))
+    no_first_step = FirstStep.none(len(table.units))
     mixture, uncertainty = maxima.conclude(optimum.likelihood, no_first_step, data.scale)
 
     to_user = np.diag(np.tile(1 / data.scale, len(centres)))

@@ -138,7 +138,7 @@ class GLMFitter:
             groups = numbered(len(final.probabilities))
             mean_slopes = final.probabilities.T @ final.at.centres
             step = self._step(final.probabilities, likelihoods.index_at(mean_slopes), groups)
-            no_first_step = FirstStep(np.zeros((0, 0)), np.zeros((len(self.units), 0)))
+            no_first_step = FirstStep.none(len(self.units))
             mixture, uncertainty = maxima.conclude(final, no_first_step, likelihoods.scale)
             error = tests = None
             if len(groups) > 1:

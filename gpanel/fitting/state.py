@@ -20,7 +20,7 @@ from gpanel.linear.outline import Outline
 from gpanel.linear.regressor_effects import RegressorEffects
 from gpanel.linear.sums_of_squares import FitStatistics, fit_statistics, squares_net_of_effects
 from gpanel.panel import Panel
-from gpanel.panel.entity_parts import EntitySeries
+from gpanel.panel.entity_series import EntitySeries
 from gpanel.parallel import one_blas_thread
 from gpanel.units.weighting import weighted_panel
 

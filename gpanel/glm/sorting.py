@@ -25,6 +25,7 @@ from gpanel.mixture.one_normal import EM_ROUNDS, OneNormal
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.search import Search
 from gpanel.panel import Columns
+from gpanel.stacks import DenseStack
 
 _GUESSES = 3
 _LONGEST_MOVE = 1.5  # of a guess, in slopes on regressors of variance 1
@@ -112,7 +113,7 @@ def _misfits(estimates: UnitEstimates, slopes: Floats) -> Floats:
 def _quadratics(information: Floats, moments: Floats, noise: Dispersion) -> UnitEstimates:
     scale = np.einsum("iaa->", information) / len(information)
     roots = inverse_roots(information, _UNSEEN * scale) / np.sqrt(noise.factors)[:, None, None]
-    on_common = np.zeros((*moments.shape, 0))
+    on_common = DenseStack.empty(*moments.shape)
     rank = roots.any(axis=2).sum(axis=1) * 1.0
     z_scores = np.einsum("iab,ib->ia", roots, moments)
     return UnitEstimates(roots @ information, z_scores, noise.df, rank, on_common, np.zeros(0))

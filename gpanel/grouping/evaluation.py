@@ -12,7 +12,7 @@ from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER, search
 from gpanel.grouping.kmeans.objectives import FixedSlopeObjective, PathObjective
 from gpanel.linear.coefficients import Coefficients, GroupFits, best_groups, free_paths, with_paths
 from gpanel.linear.products import check_size, unit_products
-from gpanel.linear.unit_sums import SparseSums
+from gpanel.linear.unit_sums import whitened_stack
 from gpanel.panel import Columns, Panel
 from gpanel.panel.effects import TimeEffects
 
@@ -47,16 +47,15 @@ def _joint_labels(panel: Panel, coefficients: Coefficients) -> Ints:
 
     gram, sums = unit_products(panel, residual_in_each_group, n_groups, n_groups)
     assert sums is not None
-    if isinstance(sums, SparseSums):
-        sums = sums.dense("evaluate()")
     if panel.effects.group_specific:
+        assert isinstance(sums, np.ndarray)
         paths = replace(PathObjective.build(panel, gram, sums, Columns(0, n_groups - 1)), fixed=np.eye(n_groups))
         labels, _ = search(paths, n_groups, n_starts=DEFAULT_STARTS, max_iter=MAX_ITER, rng=rng)
         return labels
     solver = panel.effects.pooled_solver(panel)
     assert solver is not None
     losses = np.einsum("igg->gi", gram)
-    objective = FixedSlopeObjective(losses, np.ascontiguousarray(solver.whiten(sums).transpose(1, 0, 2)))
+    objective = FixedSlopeObjective(losses, whitened_stack(sums, solver, "evaluate()"))
     all_in_one_group = np.repeat(np.arange(n_groups)[:, None], panel.n_units, axis=1)
     starts = np.vstack([all_in_one_group, rng.integers(n_groups, size=(DEFAULT_STARTS, panel.n_units))])
     return Landscape(objective, n_groups, MAX_ITER, fill=False).polish(starts).labels[0]

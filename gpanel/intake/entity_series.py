@@ -14,7 +14,7 @@ from gpanel.intake.calendar import Calendar
 from gpanel.intake.parsing import FACTORS, TRENDS
 from gpanel.intake.precision import is_single
 from gpanel.panel import Columns, Effects, Panel, Segments
-from gpanel.panel.entity_parts import EntitySeries
+from gpanel.panel.entity_series import EntitySeries
 from gpanel.panel.lagged_outcome import with_lags_in_values
 
 _ROUNDING = 1e-10  # of a column's size: a mean that moves less than this, beyond the earlier series, is left out

@@ -11,7 +11,7 @@ import numpy as np
 from gpanel._typing import Bools, Floats
 from gpanel.limits import MAX_CELLS, check_limit
 from gpanel.linear.basis import NEGLIGIBLE, Basis, find_basis
-from gpanel.linear.unit_sums import SparseSums
+from gpanel.linear.unit_sums import SparseSums, has_sparse_sums
 from gpanel.panel import Columns, Panel
 from gpanel.panel.effects import Solver
 from gpanel.panel.panel import Block
@@ -28,7 +28,7 @@ class Products:
     gram
         Each unit's inner products of (x*, w*, y*), as (units, series, series).
     period_sums
-        Their inner products with the period dummies, as (units, series, periods); sparse for absorbed effects.
+        Their inner products with the period dummies, as (units, series, periods); sparse if a unit meets few.
         Where all groups share the effects it holds only x*, since the basis has cleared w* and y* of them.
     """
 
@@ -71,7 +71,7 @@ class Products:
 
 def check_size(panel: Panel, n_series: int) -> None:
     """Refuse a panel whose per-unit products would not fit."""
-    periods = panel.n_periods if panel.effects.time and panel.absorbed is None else 0
+    periods = panel.n_periods if panel.effects.time and not has_sparse_sums(panel) else 0
     check_limit(
         panel.n_units * n_series * (n_series + periods),
         MAX_CELLS,
@@ -85,7 +85,8 @@ def unit_products(
 ) -> tuple[Floats, Floats | SparseSums | None]:
     """Each unit's Gram matrix of the series made for each block, and any period sums of the first ``n_summed``."""
     grams = np.empty((panel.n_units, n_series, n_series))
-    dense = panel.effects.time and panel.absorbed is None
+    is_sparse = has_sparse_sums(panel)
+    dense = panel.effects.time and not is_sparse
     sums = np.empty((panel.n_units, n_summed, panel.n_periods)) if dense else None
 
     def fill(block: Block) -> SparseSums | None:
@@ -94,7 +95,7 @@ def unit_products(
         grams[block.units] = part.units.gram(series, series)
         if sums is not None:
             sums[block.units] = part.unit_period_sums(series[:n_summed])
-        return SparseSums.of(part, series[:n_summed]) if panel.absorbed is not None and n_summed else None
+        return SparseSums.of(part, series[:n_summed]) if is_sparse and n_summed else None
 
     sparse_sums = [each for each in panel.map_blocks(fill) if each is not None]
     return grams, SparseSums.stack(sparse_sums) if sparse_sums else sums

@@ -111,8 +111,8 @@ class SlopeSystem:
         common, failure = cg(system, -through_slopes(self.moment), **options)
         if failure:
             raise DataError(
-                f"The solver for the absorbed effects did not converge in {_CG_STEPS:,} steps: the units' own slopes "
-                "leave some of them almost undetermined. Absorb coarser effects, or fit without weighting."
+                f"The solver for the time or absorbed effects did not converge in {_CG_STEPS:,} steps: the units' own "
+                "slopes leave some of them almost undetermined. Use coarser effects, or fit without weighting."
             )
         return np.asarray(common)
 

@@ -1,4 +1,4 @@
-"""Sums over groups, and each unit's inner products with absorbed dummies, of which it meets only a few."""
+"""Sums over groups, and each unit's inner products with the dummies of effects, of which it may meet only a few."""
 
 from __future__ import annotations
 
@@ -14,6 +14,17 @@ from gpanel._typing import Floats, Ints
 from gpanel.limits import MAX_WORKING_CELLS, check_limit
 from gpanel.panel import Panel
 from gpanel.panel.absorbed import effect_sums
+from gpanel.panel.effects import Solver
+from gpanel.stacks import DenseStack, SparseStack, Stack
+
+_SPARSE_FILL = 4  # sums are held as sparse when fewer than one cell in so many has a row
+
+
+def has_sparse_sums(panel: Panel) -> bool:
+    """Whether a unit meets few of the effects that all groups share: absorbed levels, or periods if staggered."""
+    if not panel.effects.time or panel.effects.group_specific:
+        return False
+    return panel.absorbed is not None or panel.n_units * panel.n_periods > _SPARSE_FILL * panel.n_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +112,21 @@ class DenseSums:
         return np.argsort(self.order)
 
 
+def whitened_stack(sums: Floats | SparseSums, solver: Solver, purpose: str) -> Stack:
+    """The inner products with an orthonormal basis of the effects, in whichever form is smaller."""
+    if not isinstance(sums, SparseSums):
+        return DenseStack(solver.whiten(sums))
+    n_units, n_series, n_cells = sums.shape
+    if n_units * n_series <= n_cells or n_cells**2 > MAX_WORKING_CELLS:
+        return DenseStack(solver.whiten(sums.dense(purpose)))
+    return SparseStack.of(list(sums.matrices), solver.whiten(np.eye(n_cells)))
+
+
 def check_dense(shape: tuple[int, int, int], purpose: str) -> None:
     check_limit(
         shape[0] * shape[1] * shape[2],
         MAX_WORKING_CELLS,
-        f"For {purpose}, units × group-specific columns × absorbed levels",
+        f"For {purpose}, units × group-specific columns × periods or absorbed levels",
         "The least-squares search, also with weighting='gls', has no such limit.",
     )
 

@@ -11,6 +11,7 @@ from gpanel._typing import Floats
 from gpanel.linalg import diagonal_blocks, inverse_roots, is_positive_definite
 from gpanel.mixture.allowance import Rivals
 from gpanel.mixture.likelihood import Derivatives, Likelihood
+from gpanel.stacks import DenseStack, Stack
 from gpanel.tuning import SLOPE_ERROR_WEIGHT
 
 _DIFFERENCE = 1e-4  # of a standard error: the step of a numerical derivative
@@ -25,14 +26,18 @@ class FirstStep(NamedTuple):
     axes
         The direction among those parameters of each entry of the mixture's γ, as rows.
     scores
-        Each unit's share of the gradient of −½·γ'Jγ at the truth, as (units, parameters).
+        Each unit's share of the gradient of −½·γ'Jγ at the truth, as (units, 1, parameters).
     dispersion
         How far those scores vary beyond the working model, at least 1. J is divided by it.
     """
 
     axes: Floats
-    scores: Floats
+    scores: Stack
     dispersion: float = 1.0
+
+    @classmethod
+    def none(cls, n_units: int) -> FirstStep:
+        return cls(np.zeros((0, 0)), DenseStack.empty(n_units, 1))
 
 
 class Uncertainty:
@@ -89,7 +94,7 @@ class Uncertainty:
         """
         units = self._likelihood.data.approximation
         roots = units.precision_roots.reshape(units.z_scores.size, -1)
-        shift = np.linalg.pinv(roots) @ units.on_common.reshape(len(roots), units.on_common.shape[2])
+        shift = units.on_common.transposed_times(np.linalg.pinv(roots).reshape(-1, *units.z_scores.shape))
         return SLOPE_ERROR_WEIGHT * self._rivals.for_set(self._of_centres(shift @ self._first_step.axes))
 
     def _of_centres(self, on_common: Floats) -> Floats:
@@ -111,7 +116,7 @@ class Uncertainty:
         axes, first_scores, dispersion = self._first_step
         directions = self.inverse_information @ weights.T
         on_first_scores = axes.T @ directions[self._likelihood.at.slices[2]] + dispersion * rest.T
-        return np.asarray(self._derivatives.scores_along(directions) + first_scores @ on_first_scores)
+        return np.asarray(self._derivatives.scores_along(directions) + first_scores.times(on_first_scores)[:, 0])
 
     def _local(self, on_centres: Floats, on_common: Floats) -> Floats:
         weights, rest = self._on_parameters(on_centres, on_common)

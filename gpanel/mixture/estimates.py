@@ -23,10 +23,12 @@ from gpanel._typing import Bools, Floats, Ints
 from gpanel.linalg import inverse_cholesky, solve_vectors, with_ridge
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.student_derivatives import StudentDerivatives
+from gpanel.stacks import DenseStack, Stack
 from gpanel.tuning import FALSE_OUTLIERS, OUTLIER_WIDTH
 
 NORMAL_DF = 1e12  # stands for a variance that is known
 _EXPLORED_UNITS = 100  # for each group: a panel with over twice as many is represented by a sample
+_FEW_DIRECTIONS = 50  # of γ, for which F is written out
 _PRIOR_PRECISION = 0.01  # of the median unit's
 
 
@@ -68,7 +70,7 @@ class UnitEstimates:
     z_scores: Floats
     df: Floats
     rank: Floats
-    on_common: Floats
+    on_common: Stack
     common_information: Floats
 
     @classmethod
@@ -76,7 +78,7 @@ class UnitEstimates:
         """Estimates of full rank that share no parameter."""
         n_units, p = z_scores.shape
         ones = np.ones(n_units)
-        return cls(precision_roots, z_scores, df * ones, p * ones, np.zeros((n_units, p, 0)), np.zeros(0))
+        return cls(precision_roots, z_scores, df * ones, p * ones, DenseStack.empty(n_units, p), np.zeros(0))
 
     @property
     def approximation(self) -> UnitEstimates:
@@ -92,13 +94,15 @@ class UnitEstimates:
     def sample(self, size: int) -> UnitEstimates:
         """So many units, at even steps through an order of them; their share of J too."""
         units = self._order[((np.arange(size) + 0.5) * len(self) / size).astype(int)]
-        by_unit = (self.precision_roots, self.z_scores, self.df, self.rank, self.on_common)
-        roots, z_scores, df, rank, on_common = (values[units] for values in by_unit)
-        return UnitEstimates(roots, z_scores, df, rank, on_common, self.common_information * size / len(self))
+        roots, z_scores, df, rank = (each[units] for each in (self.precision_roots, self.z_scores, self.df, self.rank))
+        information = self.common_information * size / len(self)
+        return UnitEstimates(roots, z_scores, df, rank, self.on_common.take(units), information)
 
     def with_common(self, count: int) -> UnitEstimates:
         """The same with only the first ``count`` directions of γ free."""
-        on_common = self.on_common[..., :count].copy()
+        on_common = self.on_common.columns(slice(count))
+        if count <= _FEW_DIRECTIONS:
+            on_common = DenseStack(on_common.array().copy())
         return replace(self, on_common=on_common, common_information=self.common_information[:count])
 
     def with_variances(self, factors: Floats) -> UnitEstimates:
@@ -108,7 +112,7 @@ class UnitEstimates:
             self,
             precision_roots=self.precision_roots / roots,
             z_scores=self.z_scores / roots[:, 0],
-            on_common=self.on_common / roots,
+            on_common=self.on_common.after(np.eye(self.z_scores.shape[1]) / roots),
         )
 
     def misfits(self, at: Parameters) -> Floats:
@@ -120,7 +124,7 @@ class UnitEstimates:
     def standardised(self, spread: Floats, common: Floats) -> Standardised:
         columns, z_scores, _ = self._units_last
         if common.any():
-            z_scores = z_scores - np.tensordot(self.on_common, common, 1).T
+            z_scores = z_scores - self.on_common.times(common).T
         if not spread.any():
             return Standardised(columns, z_scores, None)
         scatter = np.einsum("bai,bci->aci", np.tensordot(spread, columns, 1), columns) + np.eye(len(spread))[..., None]

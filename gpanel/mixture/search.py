@@ -81,7 +81,7 @@ class Search:
         exact = self._refine(self._explore(origin), spread_free=False)
         if len(origin.common) and self.n_groups > 1:
             # The starts held γ where the units' own regressions put it, and those may know little of it.
-            moved = (self.data.approximation.on_common @ exact[0].at.common) ** 2
+            moved = self.data.approximation.on_common.times(exact[0].at.common) ** 2
             if moved.mean() > 1:
                 exact = self._refine(self._explore(exact[0].at), spread_free=False, known=exact)
         exact = self._relocated(exact, spread_free=False)

@@ -49,7 +49,7 @@ class StudentDerivatives:
 
     def scores_along(self, directions: Floats) -> Floats:
         own, common = np.split(directions, [len(self.scores)])
-        shifts = np.tensordot(self._data.on_common, common, 1)
+        shifts = self._data.on_common.times(common)
         return np.asarray(self.scores.T @ own + np.einsum("ai,iak->ik", self._unstandardised(self._on_shift), shifts))
 
     def of_probabilities(self, weights: Floats) -> Floats:
@@ -99,7 +99,7 @@ class StudentDerivatives:
 
     def _through_shifts(self, on_shift: Floats) -> Floats:
         """The units' total of the scores in γ that those make."""
-        return np.tensordot(self._unstandardised(on_shift).swapaxes(-1, -2), self._data.on_common, 2)
+        return self._data.on_common.transposed_times(self._unstandardised(on_shift).swapaxes(-1, -2))
 
     def _within_groups(self, units: slice) -> tuple[Floats, Floats, Floats]:
         """−½·dq and each group's score in (θ_g, Σ), as (groups, p + axes, units); and −2·p_ig·dw/dq."""
@@ -141,16 +141,13 @@ class StudentDerivatives:
         roots = self._densities.roots
         information = np.zeros((len(self.scores) + count, count))
         squares = np.zeros(count)
-        for units in chunks(len(self._data), p * max(count, len(self.scores))):
-            on_common = self._data.on_common[units]
+        for units, on_common in self._data.on_common.parts(p * max(count, len(self.scores))):
             if roots is not None:
-                on_common = np.ascontiguousarray(roots[..., units].transpose(2, 0, 1)) @ on_common
-            flat = on_common.transpose(1, 0, 2).reshape(-1, count)
+                on_common = on_common.after(np.ascontiguousarray(roots[..., units].transpose(2, 0, 1)))
             with_others, with_itself = self._on_shift_information(units)
-            information[:-count] += with_others.reshape(len(with_others), -1) @ flat
-            weighted = np.ascontiguousarray(with_itself.T) @ on_common
-            information[-count:] += np.tensordot(on_common, weighted, ((0, 1), (0, 1)))
-            squares += np.einsum("ik,ik->k", flat, flat)
+            information[:-count] += on_common.transposed_times(with_others.swapaxes(1, 2))
+            information[-count:] += on_common.gram(np.ascontiguousarray(with_itself.T))
+            squares += on_common.column_squares()
         return information, squares
 
     def _on_shift_information(self, units: slice) -> tuple[Floats, Floats]:

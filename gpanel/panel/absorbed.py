@@ -53,8 +53,8 @@ class AbsorbedSolver:
     @classmethod
     def build(cls, layout: Layout, levels: Floats, centred: bool = False) -> AbsorbedSolver:
         """``levels`` are orthonormal series that span each entity's own effects. See also :class:`PeriodSolver`."""
-        gram = _dummy_gram(layout)
-        links = _links(layout, levels)
+        gram = dummy_gram(layout)
+        links = entity_links(layout, levels)
         # NumPy and SciPy each bring a pool of threads, and the two slow each other down when they take turns.
         with one_blas_thread():
             blocks = [_factorise(members, gram, links[rows]) for members, rows in _blocks(gram, links)]
@@ -106,6 +106,37 @@ class AbsorbedSolver:
             gram -= on_constant[:, :, None] * on_constant[:, None]
         return gram
 
+    def inverse_entries(self, first: Ints, second: Ints) -> Floats:
+        """Those of the matrix that :meth:`solve` applies, for these pairs of levels."""
+        entries = np.array(self._small_inverse[first, second]).ravel()
+        for block, inverse in zip(self.large, self._large_inverses, strict=True):
+            places = np.full(self.root.shape[0], -1)
+            places[block.levels] = np.arange(len(block.levels))
+            inside = (places[first] >= 0) & (places[second] >= 0)
+            entries[inside] = inverse[places[first[inside]], places[second[inside]]]
+        if self.constant is not None:
+            effects = replace(self, constant=None).unwhiten(self.constant)
+            entries -= effects[first] * effects[second]
+        return entries
+
+    def solve_sparse(self, sums: Any) -> Any:
+        """:meth:`solve` for a sparse matrix of sums. Where all blocks are small, the result is sparse too."""
+        if self.constant is not None:
+            return self.solve(sums.toarray())
+        solved = sums @ self._small_inverse
+        for block, inverse in zip(self.large, self._large_inverses, strict=True):
+            solved = solved.toarray() if sparse.issparse(solved) else solved
+            solved[:, block.levels] = sums[:, block.levels] @ inverse
+        return solved
+
+    @cached_property
+    def _small_inverse(self) -> Any:
+        return self.root @ self.root.T
+
+    @cached_property
+    def _large_inverses(self) -> list[Floats]:
+        return [root @ root.T for root in self._large_roots]
+
     @cached_property
     def _large_roots(self) -> list[Floats]:
         """A unit meets few levels, so for many units a few rows of R cost less than a substitution each."""
@@ -133,7 +164,7 @@ def effect_sums(layout: Layout, raw: Floats, bounds: Ints) -> Any:
     return totals
 
 
-def _dummy_gram(layout: Layout) -> Any:
+def dummy_gram(layout: Layout) -> Any:
     """The Gram matrix of the weighted and whitened dummies."""
     roots = np.ones(layout.n_rows) if layout.root_weights is None else layout.root_weights
     if not layout.rho and len(layout.effect_cells) == 1:
@@ -145,7 +176,7 @@ def _dummy_gram(layout: Layout) -> Any:
     return (dummies.T @ dummies).tocsr()
 
 
-def _links(layout: Layout, levels: Floats) -> Any:
+def entity_links(layout: Layout, levels: Floats) -> Any:
     """U with H = D'D − U'U: the dummies' inner products with each entity's own orthonormal effects."""
     by_level = [effect_sums(layout, level, layout.entities.bounds) for level in layout.weigh_transposed(levels)]
     return sparse.vstack([sparse.csr_matrix((0, layout.n_cells)), *by_level], format="csr")

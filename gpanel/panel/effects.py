@@ -17,14 +17,15 @@ from scipy import sparse
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.limits import MAX_WORKING_CELLS, check_limit
 from gpanel.panel.absorbed import AbsorbedSolver
-from gpanel.panel.balanced import BalancedSolver
+from gpanel.panel.banded import BandedSolver, longest_span, longest_step
 from gpanel.panel.entity_parts import EntityEffects, EntityPart
 from gpanel.panel.layout import Layout, gather
 from gpanel.panel.periods import COARSEN, PeriodSolver, check_undetermined, is_separable, presence, undetermined_paths
 
-Solver = PeriodSolver | BalancedSolver | AbsorbedSolver
+Solver = PeriodSolver | BandedSolver | AbsorbedSolver
 
 _LONG_SERIES = 200  # periods from which a banded solve beats a dense root
+_FEW_BANDS = 1 / 4  # of the periods
 _FIRST_ROWS = 10_000  # they usually show that one grouping is not nested in another
 
 
@@ -173,19 +174,30 @@ class Effects:
     def _build_solver(self, layout: Layout, centred: bool) -> Solver:
         if layout.absorbed is not None:
             return AbsorbedSolver.build(layout, self.entity.orthonormal(layout), centred)
-        if (
-            (one := layout.prototype) is not None
-            and one.n_rows > _LONG_SERIES
-            and (layout.rho or self.entity.count > 1)
-        ):
-            return BalancedSolver.build(one, float(layout.entity_factors.sum()), self.entity.orthonormal(one), centred)
-        if layout.prototype is not None:
-            of_one = self.pooled_solver(layout.prototype, centred)
+        is_long = len(layout.used_periods) > _LONG_SERIES
+        is_plain = not layout.rho and self.entity.count <= 1
+        if (one := layout.prototype) is not None:
+            weight = float(layout.entity_factors.sum())
+            if is_long and not is_plain:
+                return BandedSolver.of_few_entities(one, self.entity.orthonormal(one), centred, weight)
+            of_one = self.pooled_solver(one, centred)
             assert isinstance(of_one, PeriodSolver)
-            return replace(of_one, scale=of_one.scale / np.sqrt(layout.entity_factors.sum()))
-        if layout.rho or self.entity.count > 1:
-            return PeriodSolver.decomposed(layout, self.entity.orthonormal(layout), centred)
-        return PeriodSolver.build(presence(layout), bool(self.entity), centred)
+            return replace(of_one, scale=of_one.scale / np.sqrt(weight))
+        if is_long and (solver := self._banded_solver(layout, centred, is_plain)) is not None:
+            return solver
+        if is_plain:
+            return PeriodSolver.build(presence(layout), bool(self.entity), centred)
+        return PeriodSolver.decomposed(layout, self.entity.orthonormal(layout), centred)
+
+    def _banded_solver(self, layout: Layout, centred: bool, is_plain: bool) -> BandedSolver | None:
+        """For an unbalanced panel, if its shape gives the dummies' Gram matrix few bands."""
+        n_periods = len(layout.used_periods)
+        n_effects = len(layout.entities) * self.entity.count
+        if self.entity.count == 1 and longest_span(layout) < min(_FEW_BANDS * n_periods, n_effects):
+            return BandedSolver.of_short_entities(layout, self.entity.orthonormal(layout))
+        if not is_plain and n_effects < n_periods and longest_step(layout) < _FEW_BANDS * n_periods:
+            return BandedSolver.of_few_entities(layout, self.entity.orthonormal(layout), centred)
+        return None
 
     def path_solvers(self, layout: Layout, labels: Ints, n_groups: int) -> list[Solver]:
         """One solver for each time path."""

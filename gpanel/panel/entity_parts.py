@@ -1,16 +1,13 @@
-"""The effects that each entity has for itself: none, a constant, or coefficients on a few series."""
+"""The effects that each entity has for itself: none, or a constant. :mod:`entity_series` has more."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from gpanel._typing import Bools, Floats, Ints
+from gpanel._typing import Floats, Ints
 from gpanel.panel.layout import Layout
-
-_DEPENDENT = 1e-20  # a series that keeps less than this share of an entity's squares adds nothing there
 
 
 @dataclass(frozen=True)
@@ -53,6 +50,12 @@ class EntityPart:
         """What the fitted ``effects`` add to rows of these entities and periods."""
         return effects[entity]
 
+    def hand_down(self, whole: Layout, part: Layout, entities: slice, rows: slice) -> None:
+        """Give a part of the layout what has been worked out for the whole."""
+
+    def hand_over(self, layout: Layout, reweighted: Layout, factors: Floats) -> None:
+        """The same for a layout in which each entity's weights are multiplied by a factor."""
+
 
 class EntityEffects(EntityPart):
     """A constant for each entity."""
@@ -75,95 +78,3 @@ class EntityEffects(EntityPart):
 
     def fit(self, layout: Layout, series: Floats) -> Floats:
         return layout.entity_means(series)
-
-
-class _EntityBasis(NamedTuple):
-    """The series after Gram–Schmidt within each entity, as (count, rows); zero where one is not ``kept``."""
-
-    raw: Floats
-    weighted: Floats
-    squares: Floats  # what each series had left, as (count, entities)
-    kept: Bools
-
-
-@dataclass(frozen=True, eq=False)
-class EntitySeries(EntityPart):
-    """Each entity's own coefficients on a constant and a few series: a trend, or the means that stand for factors.
-
-    Attributes
-    ----------
-    description
-        What summaries call the series.
-    names, series
-        Their names, and their values as (count, periods), the constant first; NaN in a period that has none.
-    """
-
-    description: str
-    names: tuple[str, ...]
-    series: Floats
-
-    __eq__ = object.__eq__
-    __hash__ = object.__hash__
-
-    @property
-    def label(self) -> str:
-        return f"entity, {self.description}"
-
-    @property
-    def count(self) -> int:
-        return len(self.series)
-
-    def ranks(self, layout: Layout) -> Ints:
-        return np.asarray(self._basis(layout).kept.sum(axis=0))
-
-    def remove(self, layout: Layout, series: Floats) -> Floats:
-        entities = layout.entities
-        basis = self._basis(layout)
-        centred = np.atleast_2d(EntityEffects().remove(layout, series))
-        residuals = centred - entities.combine(entities.gram(layout.weigh(centred), basis.weighted), basis.raw)
-        residuals[:, entities.spread(self.ranks(layout) == entities.lengths)] = 0.0  # and not rounding error
-        return residuals.reshape(series.shape)
-
-    def orthonormal(self, layout: Layout) -> Floats:
-        return self._basis(layout).weighted
-
-    def log_determinants(self, layout: Layout) -> Floats:
-        basis = self._basis(layout)
-        return np.asarray(np.log(np.where(basis.kept, basis.squares, 1.0)).sum(axis=0))
-
-    def fit(self, layout: Layout, series: Floats) -> Floats:
-        """As (entities, count). With the weighted series equal to QR, they solve R·effects = Q'y."""
-        basis = self._basis(layout)
-        columns = layout.weigh(np.vstack([self.series[:, layout.period], series]))
-        triangle, coordinates = np.split(layout.entities.gram(basis.weighted, columns), [-1], axis=2)
-        dropped = ~basis.kept.T
-        effects = np.linalg.solve(np.triu(triangle) + dropped[:, None] * np.eye(self.count), coordinates)
-        return np.where(dropped, np.nan, effects[..., 0])
-
-    def predict(self, effects: Floats, entity: Ints, period: Ints) -> Floats:
-        return np.asarray(np.einsum("tk,kt->t", effects[entity], self.series[:, period]))
-
-    def _basis(self, layout: Layout) -> _EntityBasis:
-        if self not in layout.memo:
-            layout.memo[self] = self._orthogonalise(layout)
-        basis: _EntityBasis = layout.memo[self]
-        return basis
-
-    def _orthogonalise(self, layout: Layout) -> _EntityBasis:
-        entities = layout.entities
-        raw = np.ascontiguousarray(self.series[:, layout.period])
-        raw[1:] -= entities.spread(raw[1:, entities.starts])
-        weighted = np.array(layout.weigh(raw))
-        floors = _DEPENDENT * entities.dot(weighted, weighted)
-        squares = np.zeros_like(floors)
-        for k in range(self.count):
-            for _ in range(2 if k else 0):  # the second round removes the rounding error of the first
-                overlaps = entities.gram(weighted[[k]], weighted[:k])
-                raw[k] -= entities.combine(overlaps, raw[:k])[0]
-                weighted[k] = layout.weigh(raw[k])
-            squares[k] = entities.dot(weighted[k], weighted[k])
-            kept = squares[k] > floors[k]
-            scale = entities.spread(kept / np.sqrt(np.where(kept, squares[k], 1.0)))
-            raw[k] *= scale
-            weighted[k] *= scale
-        return _EntityBasis(raw, weighted, squares, squares > floors)

@@ -169,6 +169,15 @@ class Layout:
         follows[self.entities.starts[1:] - 1] = False
         return follows
 
+    def of_entities(self, chosen: Ints) -> Layout:
+        """The layout of these entities, each as a unit of its own and without absorbed effects."""
+        rows = self.entities.rows(chosen)
+        runs = Segments.from_lengths(self.entities.lengths[chosen])
+        weights = None if self.weights is None else self.weights[rows]
+        return Layout(
+            period=self.period[rows], n_periods=self.n_periods, entities=runs, units=runs, weights=weights, rho=self.rho
+        )
+
     def lagged(self, series: Floats) -> tuple[Floats, Floats]:
         """Each row's predecessor on the calendar, or 0, and a 1 where it has one."""
         paired = np.concatenate([[0.0], self.adjacent])

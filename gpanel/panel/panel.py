@@ -95,8 +95,10 @@ class Panel(Layout):
         rows = slice(int(bounds[0]), int(bounds[-1]))
         if rows.stop - rows.start == self.n_rows:
             return Block(self, units, rows)
-        entities = self.entities.bounds[self.members.bounds[units.start] : self.members.bounds[units.stop] + 1]
-        part = self._select(rows, Segments(entities - rows.start), Segments(bounds - rows.start))
+        entities = slice(self.members.bounds[units.start], self.members.bounds[units.stop])
+        entity_bounds = self.entities.bounds[entities.start : entities.stop + 1]
+        part = self._select(rows, Segments(entity_bounds - rows.start), Segments(bounds - rows.start))
+        self.effects.entity.hand_down(self, part, entities, rows)
         return Block(self._with_prototype(part), units, rows)
 
     def take_units(self, units: Ints) -> Panel:
@@ -115,7 +117,9 @@ class Panel(Layout):
     def reweighted(self, unit_weights: Floats) -> Panel:
         """The panel with each unit's observation weights multiplied by a factor."""
         factors = self.units.spread(unit_weights)
-        return self._with_prototype(replace(self, weights=factors if self.weights is None else factors * self.weights))
+        other = replace(self, weights=factors if self.weights is None else factors * self.weights)
+        self.effects.entity.hand_over(self, other, self.members.spread(unit_weights))
+        return self._with_prototype(other)
 
     def with_outcome(self, y: Floats) -> Panel:
         values = self.values.copy()

@@ -106,6 +106,11 @@ class PeriodSolver:
         """The least-squares period effects of series with these period sums."""
         return self.unwhiten(self.whiten(sums))
 
+    def inverse_entries(self, first: Ints, second: Ints) -> Floats:
+        """Those of the matrix that :meth:`solve` applies, for these pairs of periods."""
+        stretched = (self.vectors[first] * self.vectors[second]) @ ((1 + self.stretch) ** 2 - 1)
+        return np.asarray(self.scale[first] * self.scale[second] * ((first == second) + stretched))
+
     @cached_property
     def _dense_stretch(self) -> Floats:
         return np.eye(len(self.scale)) + self.vectors * self.stretch @ self.vectors.T

@@ -96,6 +96,9 @@ class Segments:
         if self.width:
             folded = self.fold(values).transpose(1, 0, 2)
             np.matmul(coefficients, folded, out=self.fold(out).transpose(1, 0, 2))
+        elif out.size * len(values) > _WORTH_A_CALL * len(self):
+            for matrix, start, stop in zip(coefficients, self.starts, self.bounds[1:], strict=True):
+                np.matmul(matrix, values[:, start:stop], out=out[:, start:stop])
         else:
             for index, row in enumerate(values):
                 out += self.spread(coefficients[:, :, index].T) * row

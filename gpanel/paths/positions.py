@@ -22,6 +22,7 @@ from gpanel._typing import Floats
 from gpanel.linalg import TINY, inverse_roots, solve_vectors, with_ridge
 from gpanel.mixture.estimates import UnitEstimates
 from gpanel.paths.em import Point, shares_of
+from gpanel.stacks import DenseStack
 from gpanel.tuning import LUMPY_PRIOR_DF, UNSEEN_TAIL_DF
 
 _MOST_LEVERAGE = 0.75  # a unit that is nearly alone in its group cannot be left out of it
@@ -64,7 +65,7 @@ class Positions:
         # The mixture's spread lies along the coordinates' axes. These do not depend on how the groups are numbered.
         scaled = whiten @ roots
         axes = np.linalg.eigh(np.tensordot(scaled, scaled, ((0, 1), (0, 1))))[1]
-        on_common = np.zeros((*z_scores.shape, 0))
+        on_common = DenseStack.empty(*z_scores.shape)
         estimates = UnitEstimates(scaled @ axes, z_scores @ whiten.T, df[best, 0], rank, on_common, np.zeros(0))
         return cls(estimates, centres @ axes, probabilities)
 

@@ -47,6 +47,13 @@ class RowsToPredict:
     units: Callable[[], Ints]
     index: pd.Index
 
+    def take(self, rows: slice) -> RowsToPredict:
+        places = self.places and Places(*(each[..., rows] for each in self.places))
+        values = self.values[:, rows]
+        return RowsToPredict(
+            values, self.complete[rows], self.labels[rows], places, lambda: self.units()[rows], self.index[rows]
+        )
+
 
 def new_rows(
     state: FittedState, data: Any, group: Any, effects: bool, variables: Mapping[str, Any], trust: bool

@@ -15,12 +15,12 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.exceptions import DataError, OptionError
 from gpanel.fitting.state import FittedState
-from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.effects_leverage import EffectsLeverage
 from gpanel.linear.regressor_effects import RegressorEffects
 from gpanel.panel import Panel
 from gpanel.postestimation.prediction import RowsToPredict, effects_in
 
+_DESIGN_CELLS = 2**21  # numbers in one block of the interacted regressors
 _UNSEEN = 1e-9  # a row's loading on a coefficient without a variance, below which it does not depend on it
 
 
@@ -28,16 +28,20 @@ def prediction_results(state: FittedState, rows: RowsToPredict, mean: Floats, we
     from statsmodels.regression._prediction import PredictionResults  # slow to import
 
     fit = state.fit
-    design = _design(state, rows)
-    of_effects: Floats | float = 0.0
+    variance = np.zeros(len(mean))
+    of_columns = None
     if rows.places is not None:
         known = _regressor_effects(state)
         panel = state.outlined_panel() if fit.metadata.effects.time else None
-        for out, (of_entities, paths) in zip(design, _effects_of_columns(state, known, panel), strict=True):
-            out -= effects_in(rows, fit.metadata.effects, of_entities, paths)
-        of_effects = state.scale * _leverage(state, rows, known, panel)
-    variance = np.einsum("at,at->t", np.nan_to_num(state.cov_params) @ design, design) + of_effects
-    variance[(np.abs(design[np.isnan(state.bse)]) > _UNSEEN).any(axis=0)] = np.nan
+        of_columns = list(_effects_of_columns(state, known, panel))
+        variance += state.scale * _leverage(state, rows, known, panel)
+    covariance = np.nan_to_num(state.cov_params)
+    has_no_variance = np.isnan(state.bse)
+    step = _DESIGN_CELLS // max(len(covariance), 1)
+    for part in (slice(start, start + step) for start in range(0, len(mean), step)):
+        design = _design(state, rows.take(part), of_columns)
+        unknown = (np.abs(design[has_no_variance]) > _UNSEEN).any(axis=0)
+        variance[part] += np.where(unknown, np.nan, np.einsum("at,at->t", covariance @ design, design))
     kind = fit.inference.kind
     # statsmodels takes df_resid here under every covariance that it has.
     own_df = kind is not None and (kind.from_likelihood or not state.covariance.has_one_df)
@@ -51,14 +55,15 @@ def prediction_results(state: FittedState, rows: RowsToPredict, mean: Floats, we
     )
 
 
-def _design(state: FittedState, rows: RowsToPredict) -> Floats:
-    """The interacted regressors, as (coefficients, rows)."""
+def _design(state: FittedState, rows: RowsToPredict, of_columns: list[tuple[Floats, Floats | None]] | None) -> Floats:
+    """The interacted regressors less any effects ``of_columns``, as (coefficients, rows)."""
     fit = state.fit
-    design = np.empty((len(fit.names), len(rows.labels)))
-    for out, direction in zip(design, np.eye(len(fit.shown))[fit.shown], strict=True):
-        out[:] = Coefficients.from_vector(direction, *fit.coefficients.slopes.shape).systematic(
-            rows.values, rows.labels
-        )
+    n_slopes = fit.metadata.n_slopes
+    in_group = rows.labels == np.arange(fit.n_groups)[:, None]
+    own = (in_group[:, None] * rows.values[:n_slopes]).reshape(-1, len(rows.labels))
+    design = np.vstack([own, rows.values[n_slopes:]])[fit.shown]
+    for out, (of_entities, paths) in zip(design, of_columns or (), strict=bool(of_columns)):
+        out -= effects_in(rows, fit.metadata.effects, of_entities, paths)
     return design
 
 

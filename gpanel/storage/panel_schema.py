@@ -33,7 +33,8 @@ from gpanel.linear.sums_of_squares import FitStatistics
 from gpanel.mixture.estimates import Misfits
 from gpanel.panel import Effects, Panel, Segments
 from gpanel.panel.effects import AbsorbedEffects, GroupTimeEffects, TimeEffects, TimePart
-from gpanel.panel.entity_parts import EntityEffects, EntityPart, EntitySeries
+from gpanel.panel.entity_parts import EntityEffects, EntityPart
+from gpanel.panel.entity_series import EntitySeries
 from gpanel.panel.lagged_outcome import with_lags_in_values
 from gpanel.storage.labels import read_column, read_index, write_column, write_index
 from gpanel.storage.schema import Entry, pick, read_groups, read_inference, write_groups

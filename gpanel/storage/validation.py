@@ -17,7 +17,7 @@ from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.effect_shifts import N_SHIFTS
 from gpanel.linear.outline import Outline, Runs
 from gpanel.panel.effects import AbsorbedEffects
-from gpanel.panel.entity_parts import EntitySeries
+from gpanel.panel.entity_series import EntitySeries
 
 _KINDS = {"f": "f", "i": "iu", "b": "b"}
 

@@ -8,16 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.limits import MAX_MIXTURE_LEVELS, check_limit, chunks
-from gpanel.linalg import principal_axes
+from gpanel.limits import MAX_MIXTURE_LEVELS, check_limit
 from gpanel.linear.products import Products
-from gpanel.linear.unit_sums import check_dense
 from gpanel.mixture.covariance import FirstStep
 from gpanel.mixture.estimates import UnitEstimates
-from gpanel.panel import Panel
 from gpanel.panel.panel import Block
 from gpanel.units.autocorrelation import Persistence
 from gpanel.units.common_part import CommonPart
+from gpanel.units.common_products import CommonProducts
 from gpanel.units.exact_rows import informative_rows
 from gpanel.units.lag_shifts import lag_shifts
 from gpanel.units.leverage import absorbed_directions, noise_share
@@ -75,50 +73,51 @@ def panel_estimates(
     if left_effects_open:
         products = Products.build(panel)
     if panel.absorbed is not None:
-        check_dense((panel.n_units, products.n_slopes, panel.n_absorbed), "the mixture")
         remedy = "Use weighting='gls', and membership_cs() after it."
         check_limit(panel.n_absorbed, MAX_MIXTURE_LEVELS, "For the mixture, the number of absorbed levels", remedy)
     common = CommonPart.estimate(products)
     basis = products.basis
     noise = NoiseModel.automatic(panel, Persistence.given(common) if serial else Persistence(), unbiased)
-    scores = np.empty((panel.n_units, len(common.value)))
-    coupling = np.empty((panel.n_units, products.n_slopes, len(common.value)))  # Q'Z
+    of_residuals = CommonProducts(common, 1)
+    of_regressors = CommonProducts(common, products.n_slopes)
     residual_df = np.empty(panel.n_units)
 
     def regress(block: Block) -> tuple[OwnRegression, Floats]:
         part = block.panel
         x, w, gap = common.series(part)
         own = OwnRegression(part, basis.scaled_slopes(x), gap, common.size)
-        on_common = _common_products(common, part, w, np.vstack([own.orthonormal, own.residual]))
-        coupling[block.units] = on_common[:, :-1]
-        scores[block.units] = on_common[:, -1]
+        of_regressors.add(block, w, own.orthonormal)
+        of_residuals.add(block, w, own.residual[None])
         residual_df[block.units] = np.where(own.noisy, own.df, 0)
         return own, gap[None]
 
     units = summarise(panel, basis, regress, noise)
     units = without_biases(units, common) if corrected else units
+    coupling = of_regressors.stack()  # Q'Z
     if panel.absorbed is not None:
-        on_effects = coupling[..., products.columns.n_common :]
-        if (absorbed := absorbed_directions(on_effects)).any():
-            coupling -= absorbed @ (absorbed.transpose(0, 2, 1) @ coupling)
+        leverage = coupling.columns(slice(products.columns.n_common, None)).unit_grams()
+        if (absorbed := absorbed_directions(leverage)).any():
+            kept = np.eye(products.n_slopes) - absorbed @ absorbed.transpose(0, 2, 1)
+            coupling = coupling.after(kept)
+            leverage = kept @ leverage @ kept
             units = units.without(absorbed)
             left_effects_open = True
-        units = units.with_precision(noise_share(on_effects, units.rank))
+        units = units.with_precision(noise_share(leverage, units.rank))
 
+    scores = of_residuals.stack()
     if unit_weights is not None and not has_lumpy_outcome(panel):
-        scores *= _through_weights(unit_weights, residual_df)[:, None]
+        scores = scores.scaled(_through_weights(unit_weights, residual_df))
 
     # Z is orthonormal, so the own regressions' information on γ is I − Z'QQ'Z.
-    taken, axes = principal_axes(coupling.reshape(units.misfits.size, -1))
+    taken, axes = coupling.principal_axes()
     n_shared = products.columns.n_common + (0 if products.solver is None else products.solver.rank)
     total_information = n_shared - taken.sum()
-    dispersion = max(float(np.vdot(scores, scores) / total_information), 1.0) if total_information > _WEAK else 1.0
-    scores /= dispersion
-    on_common = _on_common(coupling, units.whiten, axes)
+    dispersion = max(scores.column_squares().sum() / total_information, 1.0) if total_information > _WEAK else 1.0
+    on_common = coupling.rotated(units.whiten, axes)
     information = (1 - taken).clip(0) / dispersion
     z_scores = units.misfits[:, 0]
     estimates = UnitEstimates(units.precision_roots, z_scores, units.df, units.rank * 1.0, on_common, information)
-    first_step = FirstStep(axes, scores, dispersion)
+    first_step = FirstStep(axes, scores.scaled(np.full(panel.n_units, 1 / dispersion)), float(dispersion))
     return PanelEstimates(estimates, units, common, noise, first_step, int((taken > _WEAK).sum()), left_effects_open)
 
 
@@ -139,22 +138,3 @@ def _through_weights(weights: Floats, df: Floats) -> Floats:
     little in their design, γ₀ − γ = J⁻¹·Σ s_i·w̄/w_i, with w̄ = Σ ν_i·w_i / Σ ν_i. So s_i counts 1 + κ·w̄/w_i times.
     """
     return np.asarray(1 + 2 * weights[df > 0].sum() / df.sum() / weights)
-
-
-def _on_common(coupling: Floats, whiten: Floats, axes: Floats) -> Floats:
-    """F = whiten·coupling·axes'. It is as large as the panel, and so overwrites ``coupling``, which is no smaller."""
-    n_units, p, width = coupling.shape
-    on_common = coupling.reshape(-1)[: n_units * p * len(axes)].reshape(n_units, p, len(axes))
-    for units in chunks(n_units, p * width):
-        on_common[units] = np.tensordot(whiten[units] @ coupling[units], axes.T, 1)
-    return on_common
-
-
-def _common_products(common: CommonPart, part: Panel, w: Floats, series: Floats) -> Floats:
-    """Each unit's inner products of ``series`` with the orthonormal regressors Z of γ, as (units, series, γ)."""
-    products = part.units.gram(series, w) @ common.system.common_root
-    solver = common.products.solver
-    if solver is None:
-        return products
-    sums = part.unit_period_sums(series)
-    return np.concatenate([products, solver.whiten(sums)], axis=2)

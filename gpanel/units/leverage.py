@@ -48,15 +48,12 @@ def typical_share(panel: Panel) -> float:
     return float((counts.data**2 / totals)[counts.data < totals].sum() / panel.n_rows)
 
 
-def noise_share(on_effects: Floats, rank: Ints) -> Floats:
-    """1 − tr(H)/rank: about the share of a unit's error variance that its residuals keep.
-
-    ``on_effects`` is Q'Z for an orthonormal basis Z of the effects, as (units, p, effects).
-    """
-    return np.asarray(np.maximum(1 - (on_effects**2).sum(axis=(1, 2)) / np.maximum(rank, 1), _LEAST_SHARE))
+def noise_share(leverage: Floats, rank: Ints) -> Floats:
+    """1 − tr(H)/rank: about the share of a unit's error variance that its residuals keep. ``leverage`` is H."""
+    return np.asarray(np.maximum(1 - np.einsum("iaa->i", leverage) / np.maximum(rank, 1), _LEAST_SHARE))
 
 
-def absorbed_directions(on_effects: Floats) -> Floats:
+def absorbed_directions(leverage: Floats) -> Floats:
     """The eigenvectors of H with the eigenvalue 1, as columns, and 0 for the others. The effects fit those exactly."""
-    shares, directions = np.linalg.eigh(on_effects @ on_effects.transpose(0, 2, 1))
+    shares, directions = np.linalg.eigh(leverage)
     return np.asarray(directions * (shares > _ALL)[:, None])

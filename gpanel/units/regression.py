@@ -137,10 +137,12 @@ class Sandwich:
         self._q_partners = smooth_q - panel.units.combine(self.own_correlation, q) / 2  # H
         self._levels = panel.effects.entity.orthonormal(panel)
         smooth_levels = smooth(kernels.working, self._levels)
-        self._level_partners = smooth_levels.copy()  # h
-        for level in self._levels:
-            self._q_partners -= entities.spread(entities.dot(smooth_q, level)) * level
-            self._level_partners -= entities.spread(entities.dot(smooth_levels, level)) * level / 2
+
+        def on_levels(series: Floats) -> Floats:
+            return entities.combine(entities.gram(series, self._levels), self._levels)
+
+        self._q_partners -= on_levels(smooth_q)
+        self._level_partners = smooth_levels - on_levels(smooth_levels) / 2  # h
         fitted = panel.units.dot(q, self._q_partners).sum(axis=0)
         fitted += panel.units.dot(self._levels, self._level_partners).sum(axis=0)
         self.trace = panel.units.lengths - 2 * fitted

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from panels import assert_same, make_panel, model
+from panels import SLOPES, assert_same, make_panel, model
 
-from gpanel import limits, linalg
+from gpanel import GPanelWarning, limits, linalg
 from gpanel.grouping.kmeans import boundary, driver, links
 from gpanel.linear import slope_system
 from gpanel.mixture import search as mixture_search
@@ -107,3 +107,80 @@ def test_group_paths_by_classes_of_periods(monkeypatch):
     monkeypatch.setattr(links, "_MOST_PRODUCTS", 0)
     assert ours.fit().ssr == pytest.approx(expected.ssr, rel=1e-10)
     assert expected.reassign().membership.equals(expected.membership)
+
+
+def staggered(n_units=150, n_periods=60, length=8):
+    """Each unit has a window of the calendar. No unit links the periods before 30 to the later ones."""
+    data = make_panel(0, n_units=n_units, n_periods=n_periods, drop=0.05)
+    first = data["id"] * 7 % (n_periods - length)
+    in_window = (data["t"] > first) & (data["t"] <= first + length)
+    return data[in_window & ((first < 26) == (data["t"] < 30))]
+
+
+def use_dense_arrays(monkeypatch):
+    monkeypatch.setattr("gpanel.linear.unit_sums._SPARSE_FILL", np.inf)
+    monkeypatch.setattr("gpanel.panel.effects._LONG_SERIES", np.inf)
+
+
+def everything(res, data):
+    prediction = res.get_prediction(data[::-3])
+    return [
+        res.params,
+        res.bse,
+        res.time_effects,
+        res.membership_cs().pvalues,
+        res.df_resid,
+        prediction.predicted_mean,
+        prediction.se_mean,
+        res.diagnostics().table["statistic"],
+    ]
+
+
+@pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
+@pytest.mark.parametrize(
+    "fit",
+    [{"cov_type": "HC3"}, {"weighting": "gls", "cov_type": "HC2"}, {"method": "mixture"}, {"method": "soft"}],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    ("data", "effects"),
+    [
+        (staggered(), "EntityEffects + TimeEffects"),
+        (staggered(), "TimeEffects"),
+        (make_panel(n_units=12, n_periods=70, drop=0.1), "EntityEffects + TimeEffects"),
+        (make_panel(n_units=12, n_periods=70, drop=0.1), "EntityTrends + TimeEffects"),
+        (make_panel(n_units=12, n_periods=70, drop=0.1), "TimeEffects"),
+    ],
+    ids=["staggered", "staggered without entity effects", "long", "long with trends", "long without entity effects"],
+)
+def test_sparse_and_banded_arrays_give_what_dense_ones_do(monkeypatch, data, effects, fit):
+    monkeypatch.setattr("gpanel.panel.effects._LONG_SERIES", 0)
+    monkeypatch.setattr(slope_system, "_SMALL_COUPLING", 0)
+    ours = model(data, f"y ~ x1 + x2 + {effects}", common="w", weights="weight")
+    lean = everything(ours.fit(**fit), data)
+    use_dense_arrays(monkeypatch)
+    dense = model(data, f"y ~ x1 + x2 + {effects}", common="w", weights="weight")
+    for found, expected in zip(lean, everything(dense.fit(**fit), data), strict=True):
+        assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
+def test_given_coefficients_sort_a_staggered_panel_as_dense_arrays_do(monkeypatch):
+    lean = model(staggered(), TWO_WAY).evaluate(SLOPES[:3]).membership
+    use_dense_arrays(monkeypatch)
+    assert lean.equals(model(staggered(), TWO_WAY).evaluate(SLOPES[:3]).membership)
+
+
+def test_an_entitys_series_are_orthonormal_in_pieces_and_where_they_depend_on_each_other(monkeypatch):
+    monkeypatch.setattr("gpanel.panel.entity_series._PIECE_NUMBERS", 200)
+    data = make_panel(n_units=20, n_periods=15, drop=0.1)
+    data = data[(data["id"] > 2) | (data["t"] < 4)]
+    with pytest.warns(GPanelWarning):
+        res = model(data, "y ~ x1 + EntityTrends + CommonFactors", 1, weights="weight").fit()
+    panel = res._state.panel
+    part = panel.effects.entity
+    series = part.orthonormal(panel)
+    projectors = panel.entities.gram(series, series)
+    assert_allclose(np.trace(projectors, axis1=1, axis2=2), np.minimum(panel.entities.lengths, part.count))
+    assert_allclose(projectors @ projectors, projectors, atol=1e-12)
+    assert_allclose(part.remove(panel, part.series[:, panel.period]), 0, atol=1e-10)

@@ -15,6 +15,7 @@ from gpanel import GroupedEstimates
 from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.fit import Maxima
 from gpanel.mixture.search import Search
+from gpanel.stacks import DenseStack
 from gpanel.tuning import PRIOR_UNITS
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
@@ -54,8 +55,8 @@ def test_the_covariance_against_numerical_derivatives(spread):
     maxima = Maxima(Search(data, 2, 32, 100, np.random.default_rng(0)))
     assert maxima.has_spread == (spread > 0)
     final = maxima.refined(data, 100).likelihood
-    first_step = FirstStep(np.eye(2), np.random.default_rng(1).normal(size=(30, 2)))
-    inverse, sandwich = dense_forms(data, final.at, first_step.scores)
+    first_step = FirstStep(np.eye(2), DenseStack(np.random.default_rng(1).normal(size=(30, 1, 2))))
+    inverse, sandwich = dense_forms(data, final.at, first_step.scores.values[:, 0])
     on_centres, on_common = np.hsplit(np.eye(6), [4])
 
     def covariance(beyond):

@@ -164,7 +164,7 @@ def test_another_likelihood_gets_groups_and_standard_errors():
     candidates = [Maxima(Search(data, n_groups, 16, 100, np.random.default_rng(0))) for n_groups in (1, 2, 3)]
     maxima = min(candidates, key=lambda each: each.bic)
     final = maxima.refined(data, 100).likelihood
-    _, uncertainty = maxima.conclude(final, FirstStep(np.zeros((0, 0)), np.zeros((200, 0))), np.ones(1))
+    _, uncertainty = maxima.conclude(final, FirstStep.none(200), np.ones(1))
 
     order = np.argsort(final.at.centres[:, 0])
     totals = counts.reshape(2, 100).sum(axis=1)

@@ -18,6 +18,7 @@ from gpanel.linear.slope_system import SlopeSystem
 from gpanel.linear.unit_sums import memberships, totals_of
 from gpanel.panel import Columns, Panel
 from gpanel.panel.periods import is_separable, presence
+from gpanel.stacks import Stack
 
 _LEAST_CURVATURE = 1e-6  # of the slope of a line search, so that a unit which is its whole group gains a finite amount
 _LEAST_WEIGHT = 1e-3  # the same guard for a time path, as a share of the unit's own weight
@@ -340,11 +341,11 @@ class FixedSlopeObjective:
     ----------
     losses, white
         Each unit's loss in each group before time effects, as (groups, units), and its residuals'
-        inner products with an orthonormal basis of those effects, as (groups, units, periods).
+        inner products with an orthonormal basis of those effects, as (units, groups, periods).
     """
 
     losses: Floats
-    white: Floats
+    white: Stack
 
     @property
     def pooled_loss(self) -> Floats:
@@ -359,15 +360,18 @@ class FixedSlopeObjective:
 
     def assess(self, labels: Ints, n_groups: int, refit: bool) -> tuple[Floats, Floats]:
         members = (labels[:, None, :] == np.arange(n_groups)[:, None]).astype(float)
-        flat = members.reshape(len(labels), -1)
-        white = self.white.reshape(self.losses.size, -1)
-        effects = flat @ white
-        costs = self.losses - 2 * (effects @ white.T).reshape(members.shape)
+        effects = self.white.transposed_times(members.swapaxes(1, 2))
+        costs = self.losses - 2 * self.white.times(effects.T).T
         if refit:
-            units = np.arange(labels.shape[1])
-            for start, own in enumerate(labels):
-                costs[start] -= ((self.white - self.white[own, units]) ** 2).sum(axis=2)
-        return flat @ self.losses.ravel() - (effects**2).sum(axis=1), costs
+            costs -= self._distances[np.arange(labels.shape[1]), labels].swapaxes(1, 2)
+        return members.reshape(len(labels), -1) @ self.losses.ravel() - (effects**2).sum(axis=1), costs
+
+    @cached_property
+    def _distances(self) -> Floats:
+        """The squared distances between a unit's rows of ``white``, as (units, groups, groups)."""
+        grams = self.white.unit_grams()
+        squares = np.einsum("igg->ig", grams)
+        return np.asarray(squares[:, :, None] + squares[:, None] - 2 * grams)
 
 
 def build_objective(products: Products) -> Searchable:
