@@ -17,7 +17,8 @@ from gpanel.panel import Effects
 # Geometric from 0.04 to 4.3; every other point of the grid of Su, Shi and Phillips, extended both ways.
 PENALTY_GRID = tuple(0.2 * 10 ** (step / 9) for step in range(-6, 13, 2))
 
-_TOLERANCE = 1e-6  # of the spread of the units' own slopes: centres that move less stand still
+_TOLERANCE = 1e-6  # of the spread of the units' own slopes
+_ROUNDING = 1e-10  # of their size
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,7 @@ class ClassifierLasso:
         own, common, rank = system.unit_fits()
         own[rank < self.columns.n_slopes] = 0.0
         self.own_slopes = own @ self.matrix[self.columns.x] + self._offset(common)
+        self.settled = _settled_move(self.own_slopes[rank == self.columns.n_slopes], self.own_slopes)
 
     def fit(self, n_groups: int, penalty: float, max_iter: int, tick: Callable[[int], object]) -> PenalisedFit:
         """The penalised estimates at λ = ``penalty`` · var(y) · T^(−1/3)."""
@@ -108,7 +110,6 @@ class ClassifierLasso:
         Returns the α_k, each β_i − α_k as (groups, units, p), and whether it converged.
         """
         own = self.own_slopes
-        spread = float(np.median(np.linalg.norm(own - np.median(own, axis=0), axis=1)))
         distances = np.tile(np.linalg.norm(own, axis=1), (n_groups, 1))
         offsets = np.zeros((n_groups, *own.shape))
         points = np.zeros((n_groups, len(self.step.pooled)))
@@ -119,7 +120,7 @@ class ClassifierLasso:
                 costs = 0.5 * tuning * self.rows_per_unit * np.delete(distances, k, axis=0).prod(axis=0)
                 points[k], offsets[k] = self.step.solve(costs, points[k])
                 distances[k] = np.linalg.norm(offsets[k], axis=1)
-            if cycle > 0 and np.abs(centres - before).max() <= _TOLERANCE * spread + TINY:
+            if cycle > 0 and np.abs(centres - before).max() <= self.settled:
                 return centres, offsets, True
         return centres, offsets, False
 
@@ -134,6 +135,13 @@ class ClassifierLasso:
         out = np.full((len(slopes), len(self.kept)), np.nan)
         out[:, self.kept] = slopes
         return out
+
+
+def _settled_move(measured: Floats, starts: Floats) -> float:
+    """Centres that move less stand still. Units without slopes of their own all start alike, so they set no scale."""
+    own = measured if len(measured) else starts
+    spread = np.median(np.linalg.norm(own - np.median(own, axis=0), axis=1))
+    return float(max(_TOLERANCE * spread, _ROUNDING * np.abs(starts).max(), TINY))
 
 
 def _nearest(distances: Floats) -> tuple[Ints, int]:

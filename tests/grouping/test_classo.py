@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from panels import make_panel, model, truth
 from scipy.optimize import minimize
 
-from gpanel import DataError, IdentificationWarning
+from gpanel import DataError, GPanelWarning, IdentificationWarning
+from gpanel.exceptions import GPanelWarning
 from gpanel.grouping.classo_step import ConvexStep
 
 
@@ -87,3 +88,12 @@ def test_never_returns_fewer_groups():
 def test_needs_slopes():
     with pytest.raises(DataError, match="slopes"):
         model(make_panel(), "y ~ GroupTimeEffects").fit(method="classo")
+
+
+def test_it_converges_where_most_units_have_no_slope_of_their_own():
+    data = make_panel(n_units=50, n_periods=11)
+    data["post"] = ((data["id"] < 21) & (data["t"] > 3 + data["id"] % 5)) * 1.0
+    with pytest.warns(GPanelWarning) as caught:
+        res = model(data, "y ~ post + EntityEffects + TimeEffects", 4).fit(method="classo", max_iter=100)
+    assert res.converged
+    assert not any("iteration" in str(each.message) for each in caught)
