@@ -70,3 +70,27 @@ def run_tasks(
             results.append(result)
             bar.update()
     return results
+
+
+def run_until(
+    function: Callable[[T], R],
+    tasks: Sequence[T],
+    is_enough: Callable[[list[R]], bool],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> list[R]:
+    """The same for the first tasks, until their results are enough. Workers take them a round at a time."""
+    import joblib
+
+    results: list[R] = []
+    size = joblib.effective_n_jobs(n_jobs)
+    with progress_bar(progress, label, len(tasks)) as bar:
+        for first in range(0, len(tasks), size):
+            for result in run_tasks(function, tasks[first : first + size], n_jobs=n_jobs, progress=False, label=label):
+                results.append(result)
+                bar.update()
+                if is_enough(results):
+                    return results
+    return results

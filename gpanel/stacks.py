@@ -1,7 +1,8 @@
 """A matrix F_i for each unit, as an array (units, p, count) whose columns all units share.
 
-Such columns stand for time effects. In a staggered panel the array would be far larger than the panel, so there it is
-held as a sparse matrix times a change of basis. Both forms have the same methods.
+Such columns stand for time effects. The array is then as large as the panel, or in a staggered one far larger. So it
+may be held as a product, whose one large factor is sparse or shared with the cross-products. Both forms have the same
+methods.
 """
 
 from __future__ import annotations
@@ -16,6 +17,9 @@ from scipy import sparse
 from gpanel._typing import Floats, Ints
 from gpanel.limits import chunks
 from gpanel.linalg import gram_axes, principal_axes
+
+_PART_UNITS = 4_096
+_UNITS_PER_COLUMN = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,22 +48,14 @@ class DenseStack:
         """M_i·F_i."""
         return DenseStack(matrices @ self.values)
 
-    def scaled(self, factors: Floats) -> DenseStack:
-        """Each F_i times a number. It overwrites this stack."""
-        return DenseStack(np.multiply(self.values, factors[:, None, None], out=self.values))
-
     def principal_axes(self) -> tuple[Floats, Floats]:
         """Those of :func:`gpanel.linalg.principal_axes`, for the rows of all units."""
         n_units, p, count = self.shape
         return principal_axes(self.values.reshape(n_units * p, count))
 
-    def rotated(self, matrices: Floats, axes: Floats) -> DenseStack:
-        """M_i·F_i·axes'. It is as large as the panel, and so overwrites this stack, which must be no smaller."""
-        n_units, p, width = self.shape
-        result = self.values.reshape(-1)[: n_units * p * len(axes)].reshape(n_units, p, len(axes))
-        for units in chunks(n_units, p * width):
-            result[units] = np.tensordot(matrices[units] @ self.values[units], axes.T, 1)
-        return DenseStack(result)
+    def rotated(self, axes: Floats) -> DenseStack:
+        """F_i·axes'."""
+        return DenseStack(np.tensordot(self.values, axes.T, 1))
 
     def columns(self, chosen: slice) -> DenseStack:
         return DenseStack(self.values[..., chosen])
@@ -93,73 +89,93 @@ class DenseStack:
 
 
 @dataclass(frozen=True, eq=False)
-class SparseStack:
-    """The sparse ``rows`` (units · p, width), a unit's side by side, times ``basis`` (width, count)."""
+class FactoredStack:
+    """F_i = ``left``_i·R_i·``basis``. ``rows`` holds the R_i in turn, as a dense or sparse (units · p, width)."""
 
+    left: Floats
     rows: Any
-    p: int
     basis: Floats
-
-    @classmethod
-    def of(cls, by_row: list[Any], basis: Floats) -> SparseStack:
-        """From a sparse matrix (units, width) for each of the p rows."""
-        p = len(by_row)
-        order = np.arange(p * by_row[0].shape[0]).reshape(p, -1).T.ravel()
-        return cls(sparse.vstack(by_row, format="csr")[order], p, basis)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.rows.shape[0] // self.p, self.p, self.basis.shape[1]
+        n_units, p, _ = self.left.shape
+        return n_units, p, self.basis.shape[1]
 
     def parts(self, numbers_each: int) -> Iterator[tuple[slice, Stack]]:
-        """The change of basis is what costs, so it is done once."""
-        return iter([(slice(None), self)])
+        """Each part pays for the change of basis, so they are large."""
+        step = max(_PART_UNITS, len(self.left) * sparse.issparse(self.rows), _UNITS_PER_COLUMN * len(self.basis))
+        for units in (slice(start, start + step) for start in range(0, len(self.left), step)):
+            yield units, FactoredStack(self.left[units], self._rows_of(units), self.basis)
 
-    def take(self, units: Ints) -> SparseStack:
-        return replace(self, rows=self.rows[(units[:, None] * self.p + np.arange(self.p)).ravel()])
+    def take(self, units: Ints) -> FactoredStack:
+        p = self.shape[1]
+        return FactoredStack(self.left[units], self.rows[(units[:, None] * p + np.arange(p)).ravel()], self.basis)
 
-    def after(self, matrices: Floats) -> SparseStack:
-        places = np.arange(len(matrices) + 1)
-        return replace(self, rows=sparse.bsr_matrix((matrices, places[:-1], places)).tocsr() @ self.rows)
-
-    def scaled(self, factors: Floats) -> SparseStack:
-        return replace(self, rows=sparse.diags(np.repeat(factors, self.p), format="csr") @ self.rows)
+    def after(self, matrices: Floats) -> FactoredStack:
+        return replace(self, left=matrices @ self.left)
 
     def principal_axes(self) -> tuple[Floats, Floats]:
         return gram_axes(self.gram())
 
-    def rotated(self, matrices: Floats, axes: Floats) -> SparseStack:
-        return replace(self.after(matrices), basis=self.basis @ axes.T)
+    def rotated(self, axes: Floats) -> FactoredStack:
+        return replace(self, basis=self.basis @ axes.T)
 
-    def columns(self, chosen: slice) -> SparseStack:
+    def columns(self, chosen: slice) -> FactoredStack:
         return replace(self, basis=self.basis[:, chosen])
 
     def array(self) -> Floats:
-        return np.asarray(self.rows @ self.basis).reshape(self.shape)
+        return self.left @ np.asarray(self.rows @ self.basis).reshape(self.shape)
 
     def times(self, directions: Floats) -> Floats:
-        return np.asarray(self.rows @ (self.basis @ directions)).reshape(*self.shape[:2], *directions.shape[1:])
+        n_units, p, _ = self.shape
+        products = np.asarray(self.rows @ (self.basis @ directions)).reshape(n_units, p, *directions.shape[1:])
+        return np.asarray(
+            np.einsum("iab,ib->ia", self.left, products) if directions.ndim == 1 else self.left @ products
+        )
 
     def transposed_times(self, values: Floats) -> Floats:
-        totals = values.reshape(-1, self.rows.shape[0]) @ self.rows
+        on_rows = np.einsum("...ia,iab->...ib", values, self.left) if values.ndim == 2 else self._on_rows(values)
+        totals = on_rows.reshape(-1, self.rows.shape[0]) @ self.rows
         return np.asarray(totals @ self.basis).reshape(*values.shape[:-2], self.shape[2])
 
     def gram(self, weights: Floats | None = None) -> Floats:
-        weighted = self if weights is None else self.after(weights)
-        return np.asarray(self.basis.T @ ((self.rows.T @ weighted.rows).tocsr() @ self.basis))
+        return np.asarray(self.basis.T @ (self._gram_of_rows(weights) @ self.basis))
 
     def column_squares(self) -> Floats:
-        return np.asarray(np.einsum("wk,wk->k", self.basis, (self.rows.T @ self.rows).tocsr() @ self.basis))
+        return np.asarray(np.einsum("wk,wk->k", self.basis, self._gram_of_rows(None) @ self.basis))
 
     def unit_grams(self, weights: Floats | None = None) -> Floats:
         n_units, p, _ = self.shape
         inner = (self.basis if weights is None else self.basis * weights) @ self.basis.T
         grams = np.empty((n_units, p, p))
         for units in chunks(n_units, p * len(inner)):
-            rows = self.rows[units.start * p : units.stop * p]
+            rows = self._rows_of(units)
             through = (rows @ inner).reshape(-1, p, len(inner))
-            grams[units] = through @ rows.toarray().reshape(through.shape).swapaxes(1, 2)
-        return grams
+            rows = rows.toarray() if sparse.issparse(rows) else rows
+            grams[units] = through @ rows.reshape(through.shape).swapaxes(1, 2)
+        return np.asarray(self.left @ grams @ self.left.swapaxes(1, 2))
+
+    def _rows_of(self, units: slice) -> Any:
+        p = self.shape[1]
+        return self.rows[units.start * p : units.stop * p]
+
+    def _on_rows(self, values: Floats) -> Floats:
+        by_unit = np.ascontiguousarray(values.reshape(-1, *values.shape[-2:]).swapaxes(0, 1))
+        return np.asarray((by_unit @ self.left).swapaxes(0, 1))
+
+    def _gram_of_rows(self, weights: Floats | None) -> Any:
+        """Σ_i R_i'·left_i'·W_i·left_i·R_i, sparse if the rows are."""
+        n_units, p, _ = self.shape
+        width = len(self.basis)
+        inner = np.ascontiguousarray(self.left.swapaxes(1, 2)) @ (self.left if weights is None else weights @ self.left)
+        if sparse.issparse(self.rows):
+            places = np.arange(n_units + 1)
+            return (self.rows.T @ (sparse.bsr_matrix((inner, places[:-1], places)).tocsr() @ self.rows)).tocsr()
+        gram = np.zeros((width, width))
+        for units in chunks(n_units, p * width):
+            rows = self._rows_of(units)
+            gram += rows.T @ (inner[units] @ rows.reshape(-1, p, width)).reshape(rows.shape)
+        return gram
 
 
-Stack = DenseStack | SparseStack
+Stack = DenseStack | FactoredStack

@@ -23,9 +23,9 @@ from gpanel.grouping.criteria import Candidates, Criterion, price_of_a_group
 from gpanel.grouping.kmeans.driver import are_very_many
 from gpanel.linear.ols import least_squares
 from gpanel.linear.products import Products
-from gpanel.mixture.fit import Maxima, contending_bics
+from gpanel.mixture.fit import Maxima, contending_bics, leave_nothing_to_explain
 from gpanel.options import choice
-from gpanel.parallel import one_blas_thread, run_tasks
+from gpanel.parallel import one_blas_thread, run_tasks, run_until
 
 MOST_BY_DEFAULT = 8
 
@@ -35,7 +35,10 @@ _SMOOTH_FROM = 128  # units; with fewer, a rough search can end far from the opt
 def select(
     fitter: Fitter, candidates: Iterable[int] | None = None, criterion: str | None = None, shows_table: bool = True
 ) -> FittedState:
-    """The fit at the number of groups that the criterion chooses. Where no table is shown, losers may be rough."""
+    """The fit at the number of groups that the criterion chooses.
+
+    Where no table is shown, losers may be fitted roughly, or not at all.
+    """
     options = fitter.options
     counts = candidate_counts(candidates, fitter.products)
     criterion = _criterion(criterion, options.estimation.estimator.criteria, fitter.products)
@@ -53,7 +56,7 @@ def select(
     result, departure = fitter.estimate(tasks[place], found[place])
     if (in_levels := fitter.in_levels(departure)) is not None:
         return select(in_levels, counts, criterion, shows_table)
-    warn_of_choice(counts, place, [each.converged for each in found], fitter.products)
+    warn_of_choice(counts[: len(found)], place, [each.converged for each in found], fitter.products)
     best = fitter.finish(result, departure, numbered(counts[place]))
     return replace(best, selection=SelectionTable(criterion, table))
 
@@ -63,12 +66,16 @@ def _compare(
 ) -> tuple[list[Classification], pd.DataFrame]:
     """Each candidate's groups, and their table."""
     options = fitter.options
-    counts = [task.n_groups for task in tasks]
     margin = _screening_margin(fitter, criterion, shows_table)
     first = [replace(task, rough=margin is not None) for task in tasks]
-    found = run_tasks(classify, first, n_jobs=options.n_jobs, progress=options.progress, label="Numbers of groups")
+    running: dict[str, Any] = {"n_jobs": options.n_jobs, "progress": options.progress, "label": "Numbers of groups"}
+    if options.estimation.estimator.likelihood and not shows_table:
+        found = run_until(classify, first, _has_passed_the_best, **running)
+    else:
+        found = run_tasks(classify, first, **running)
+    counts = [task.n_groups for task in tasks[: len(found)]]
     fits = [_fit_for_table(fitter, each, count) for each, count in zip(found, counts, strict=True)]
-    only_rough = np.array([task.rough for task in first])
+    only_rough = np.array([task.rough for task in first[: len(found)]])
     while True:
         table = _table(fitter, counts, found, fits)
         values = _contending_values(table[criterion], found)
@@ -83,6 +90,11 @@ def _compare(
                 found[place] = classify(tasks[place])
             fits[place] = _fit_for_table(fitter, found[place], counts[place])
         only_rough &= ~contends
+
+
+def _has_passed_the_best(found: Sequence[Classification]) -> bool:
+    maxima = [each.mixture[1] for each in found if each.mixture]
+    return len(maxima) == len(found) and leave_nothing_to_explain(maxima)
 
 
 def _compare_paths(fitter: Fitter, counts: list[int]) -> tuple[list[Classification], pd.DataFrame, Floats]:

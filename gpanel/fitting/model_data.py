@@ -30,7 +30,7 @@ class ModelData:
 
     def weighted(self, whiten: bool) -> Weighted:
         with one_blas_thread():
-            return apply_weighting(self.sample.panel, whiten)
+            return apply_weighting(self.sample.panel, whiten, self.products)
 
     def unit_summaries(self, metadata: ModelMetadata) -> PanelEstimates:
         """The units' own slopes on weighted data, which is also whitened if the periods have an order."""

@@ -55,7 +55,8 @@ def _joint_labels(panel: Panel, coefficients: Coefficients) -> Ints:
     solver = panel.effects.pooled_solver(panel)
     assert solver is not None
     losses = np.einsum("igg->gi", gram)
-    objective = FixedSlopeObjective(losses, whitened_stack(sums, solver, "evaluate()"))
+    unchanged = np.broadcast_to(np.eye(n_groups), gram.shape)
+    objective = FixedSlopeObjective(losses, whitened_stack(unchanged, gram[..., :0], sums, solver))
     all_in_one_group = np.repeat(np.arange(n_groups)[:, None], panel.n_units, axis=1)
     starts = np.vstack([all_in_one_group, rng.integers(n_groups, size=(DEFAULT_STARTS, panel.n_units))])
     return Landscape(objective, n_groups, MAX_ITER, fill=False).polish(starts).labels[0]

@@ -127,6 +127,12 @@ class LeastSquares:
         return np.hstack([block.panel.members.sum(scores) for block, scores in self.entity_scores()])
 
     def _entity_scores(self, block: Block) -> tuple[Block, Floats]:
+        on_series, on_effects = self.residual_sums(block)
+        labels = block.panel.members.spread(self.labels[block.units])
+        return block, interact(on_series, self.products.columns, labels, self.coefficients.n_groups)[:-1] - on_effects
+
+    def residual_sums(self, block: Block) -> tuple[Floats, Floats]:
+        """Each entity's sums of the residual times (x*, w*, y*), and times each interacted regressor's effects."""
         part = block.panel
         columns = self.products.columns
         n_groups = self.coefficients.n_groups
@@ -135,18 +141,16 @@ class LeastSquares:
         slopes, common = np.split(self.solution, [n_groups * columns.n_slopes])
         own_slopes = slopes.reshape(n_groups, 1, -1)[labels]
         residual = series[columns.y] - common @ series[columns.w] - part.units.combine(own_slopes, series[columns.x])[0]
-        if self.projections is not None:
-            cells = part.effects.time.cells(part, labels)
-            projections = self.projections.reshape(len(self.projections), -1)
-            path = projections[-1] - self.solution @ projections[:-1]
-            shared = not part.effects.group_specific
-            residual -= part.residualised_paths(path) if shared else part.residualise(gather(path, cells))
-        scores = interact(part.entities.dot(series, residual), columns, part.members.spread(labels), n_groups)[:-1]
-        if self.projections is not None:
-            # The residual is clear of the entities' own effects, so it needs only the raw dummies of the others.
-            by_cell = sums_by(part.weigh_transposed(residual), cells, part.entities.bounds, projections.shape[1])
-            scores -= (by_cell @ projections[:-1].T).T
-        return block, scores
+        if self.projections is None:
+            return part.entities.dot(series, residual), np.zeros((len(self.solution), len(part.entities)))
+        cells = part.effects.time.cells(part, labels)
+        projections = self.projections.reshape(len(self.projections), -1)
+        path = projections[-1] - self.solution @ projections[:-1]
+        shared = not part.effects.group_specific
+        residual -= part.residualised_paths(path) if shared else part.residualise(gather(path, cells))
+        # The residual is clear of the entities' own effects, so it needs only the raw dummies of the others.
+        by_cell = sums_by(part.weigh_transposed(residual), cells, part.entities.bounds, projections.shape[1])
+        return part.entities.dot(series, residual), (by_cell @ projections[:-1].T).T
 
 
 def interact(series: Floats, columns: Columns, row_labels: Ints, n_groups: int) -> Floats:

@@ -11,10 +11,9 @@ import numpy as np
 from gpanel._typing import Bools, Floats
 from gpanel.limits import MAX_CELLS, check_limit
 from gpanel.linear.basis import NEGLIGIBLE, Basis, find_basis
-from gpanel.linear.unit_sums import SparseSums, has_sparse_sums
+from gpanel.linear.unit_sums import PeriodSums, SparseSums, has_sparse_sums
 from gpanel.panel import Columns, Panel
 from gpanel.panel.effects import Solver
-from gpanel.panel.panel import Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +84,9 @@ def unit_products(
 ) -> tuple[Floats, Floats | SparseSums | None]:
     """Each unit's Gram matrix of the series made for each block, and any period sums of the first ``n_summed``."""
     grams = np.empty((panel.n_units, n_series, n_series))
-    is_sparse = has_sparse_sums(panel)
-    dense = panel.effects.time and not is_sparse
-    sums = np.empty((panel.n_units, n_summed, panel.n_periods)) if dense else None
-
-    def fill(block: Block) -> SparseSums | None:
-        part = block.panel
-        series = series_of(part)
-        grams[block.units] = part.units.gram(series, series)
-        if sums is not None:
-            sums[block.units] = part.unit_period_sums(series[:n_summed])
-        return SparseSums.of(part, series[:n_summed]) if is_sparse and n_summed else None
-
-    sparse_sums = [each for each in panel.map_blocks(fill) if each is not None]
-    return grams, SparseSums.stack(sparse_sums) if sparse_sums else sums
+    sums = PeriodSums(panel, n_summed)
+    for block in panel.blocks():
+        series = series_of(block.panel)
+        grams[block.units] = block.panel.units.gram(series, series)
+        sums.add(block, series[:n_summed])
+    return grams, sums.result()

@@ -10,12 +10,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from gpanel._typing import Floats
 from gpanel.linear.coefficients import Coefficients, with_paths
-from gpanel.linear.ols import LeastSquares
+from gpanel.linear.ols import LeastSquares, places
+from gpanel.linear.unit_sums import DenseSums
 from gpanel.panel import Panel, Segments
 from gpanel.panel.panel import Block
 
@@ -58,10 +60,24 @@ class SoftFit(LeastSquares):
         return self._mean(lambda fit: fit.scores(), _rows)
 
     def entity_scores(self) -> Iterator[tuple[Block, Floats]]:
-        return self._mean(lambda fit: fit.entity_scores(), lambda panel: panel.members)
+        if self.panel.nested:
+            return self._mean(lambda fit: fit.entity_scores(), lambda panel: panel.members)
+        return ((block, self._mean_scores[:, block.units]) for block in self.panel.blocks())
+
+    @cached_property
+    def _mean_scores(self) -> Floats:
+        return np.asarray(np.einsum("kgi,gi->ki", self._group_scores(), self.probabilities))
 
     def group_scores(self) -> Floats:
-        """Each unit's scores if it were in each group, as (regressors, groups, units)."""
+        """Each unit's scores if it were in each group, as (regressors, groups, units). Their mean is kept."""
+        scores = self._group_scores()
+        vars(self)["_mean_scores"] = np.einsum("kgi,gi->ki", scores, self.probabilities)
+        return scores
+
+    def _group_scores(self) -> Floats:
+        first = self.by_group[0]
+        if type(first) is LeastSquares and not self.panel.effects.group_specific:
+            return _scores_from_products(first.with_labels(self.labels))
         return np.stack([fit.unit_scores() for fit in self.by_group], axis=1)
 
     def _mean(
@@ -94,3 +110,30 @@ def paths_of_series(panel: Panel, probabilities: Floats) -> Floats:
         sums += np.tensordot(probabilities[:, block.units], block.panel.unit_period_sums(block.panel.within), 1)
     solvers = panel.effects.weighted_path_solvers(panel, probabilities)
     return np.array([solver.solve(total) for solver, total in zip(solvers, sums, strict=True)])
+
+
+def _scores_from_products(fit: LeastSquares) -> Floats:
+    """Each unit's scores if it were in each group, as (regressors, groups, units).
+
+    Where the groups share their effects, moving a unit adds x*·(θ_own − θ_g) to its residuals. The cross-products
+    say what that does to the scores, so one pass over the rows serves all groups.
+    """
+    products = fit.products
+    columns = products.columns
+    n_groups = fit.coefficients.n_groups
+    sums = [map(block.panel.members.sum, fit.residual_sums(block)) for block in fit.panel.blocks()]
+    on_series, on_effects = map(np.hstack, zip(*sums, strict=True))
+    slopes = fit.solution[: n_groups * columns.n_slopes].reshape(n_groups, -1)
+    moves = slopes[fit.labels].T - slopes[:, :, None]  # as (groups, p, units)
+    grams = np.ascontiguousarray(products.gram[:, :-1, columns.x].transpose(1, 2, 0))
+    own = on_series[:-1, None] + np.einsum("abi,gbi->agi", grams, moves)
+    scores = np.zeros((len(fit.solution), n_groups, len(fit.labels)))
+    for group, place in enumerate(places(columns, n_groups)):
+        scores[place[:-1], group] = own[:, group]
+    if fit.projections is not None:
+        scores -= on_effects[:, None]
+        if (held := products.period_sums) is not None and columns.n_slopes:
+            held_sums = DenseSums(held) if isinstance(held, np.ndarray) else held
+            for out, on_path in zip(scores, held_sums.against(fit.projections[:-1, 0]), strict=True):
+                out -= np.einsum("bi,gbi->gi", np.ascontiguousarray(on_path.T), moves)
+    return scores

@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from gpanel._typing import Floats, Ints
 from gpanel.limits import MAX_WORKING_CELLS, check_limit
 from gpanel.panel import Panel
 from gpanel.panel.absorbed import effect_sums
 from gpanel.panel.effects import Solver
-from gpanel.stacks import DenseStack, SparseStack, Stack
+from gpanel.panel.panel import Block
+from gpanel.stacks import DenseStack, FactoredStack, Stack
 
+_SMALL_STACK = 500_000  # numbers up to which writing a stack out is faster
+_FEW_CELLS = 16  # and periods
 _SPARSE_FILL = 4  # sums are held as sparse when fewer than one cell in so many has a row
 
 
@@ -63,6 +67,12 @@ class SparseSums:
     def transposed(self, values: Floats) -> Floats:
         """The transpose of that: (units, series) gives (cells,)."""
         return np.asarray(sum(column @ matrix for column, matrix in zip(values.T, self.matrices, strict=True)))
+
+    def by_unit(self) -> Any:
+        """One sparse matrix (units · series, cells), with each unit's series in turn."""
+        n_units, n_series, _ = self.shape
+        order = np.arange(n_series * n_units).reshape(n_series, n_units).T.ravel()
+        return sparse.vstack(self.matrices, format="csr")[order]
 
     def dense(self, purpose: str) -> Floats:
         check_dense(self.shape, purpose)
@@ -112,14 +122,41 @@ class DenseSums:
         return np.argsort(self.order)
 
 
-def whitened_stack(sums: Floats | SparseSums, solver: Solver, purpose: str) -> Stack:
-    """The inner products with an orthonormal basis of the effects, in whichever form is smaller."""
-    if not isinstance(sums, SparseSums):
-        return DenseStack(solver.whiten(sums))
-    n_units, n_series, n_cells = sums.shape
-    if n_units * n_series <= n_cells or n_cells**2 > MAX_WORKING_CELLS:
-        return DenseStack(solver.whiten(sums.dense(purpose)))
-    return SparseStack.of(list(sums.matrices), solver.whiten(np.eye(n_cells)))
+class PeriodSums:
+    """Gathers each unit's inner products of ``count`` residualised series with the dummies, block by block."""
+
+    def __init__(self, panel: Panel, count: int) -> None:
+        is_sparse = has_sparse_sums(panel)
+        is_dense = panel.effects.time and not is_sparse
+        self._dense = np.empty((panel.n_units, count, panel.n_periods)) if is_dense else None
+        self._sparse: list[SparseSums] | None = [] if is_sparse and count else None
+
+    def add(self, block: Block, series: Floats) -> None:
+        if self._dense is not None:
+            self._dense[block.units] = block.panel.unit_period_sums(series)
+        elif self._sparse is not None:
+            self._sparse.append(SparseSums.of(block.panel, series))
+
+    def result(self) -> Floats | SparseSums | None:
+        """As (units, count, cells), or None if there is nothing to sum."""
+        return SparseSums.stack(self._sparse) if self._sparse else self._dense
+
+
+def whitened_stack(left: Floats, explicit: Floats, sums: Floats | SparseSums | None, solver: Solver | None) -> Stack:
+    """left_i·[explicit_i, the unit's ``sums`` on an orthonormal basis of the effects], in the cheaper form."""
+    if sums is None or solver is None:
+        return DenseStack(left @ explicit)
+    n_units, p, n_cells = sums.shape
+    is_sparse = isinstance(sums, SparseSums)
+    is_small = n_cells <= _FEW_CELLS or n_units * p * n_cells <= _SMALL_STACK
+    if is_small or n_units * p <= n_cells or n_cells**2 > MAX_WORKING_CELLS:
+        dense = sums.dense("this step") if isinstance(sums, SparseSums) else sums
+        return DenseStack(left @ np.concatenate([explicit, solver.whiten(dense)], axis=2))
+    rows = sums.by_unit() if isinstance(sums, SparseSums) else sums.reshape(n_units * p, n_cells)
+    if n_explicit := explicit.shape[2]:
+        parts = [explicit.reshape(n_units * p, n_explicit), rows]
+        rows = sparse.hstack(parts, format="csr") if is_sparse else np.hstack(parts)
+    return FactoredStack(left, rows, block_diag(np.eye(n_explicit), solver.whiten(np.eye(n_cells))))
 
 
 def check_dense(shape: tuple[int, int, int], purpose: str) -> None:

@@ -60,6 +60,12 @@ class _Derivatives:
     def scores_along(self, directions: Floats) -> Floats:
         return np.asarray(self._scores.T @ directions)
 
+    def weighted_scores(self, weights: Floats) -> Floats:
+        totals = np.zeros((len(weights), len(self._scores)))
+        for group, (part, places) in enumerate(zip(self._parts, self._places, strict=True)):
+            totals[:, places] += part.weighted_scores(weights[:, group : group + 1])
+        return totals
+
     def of_probabilities(self, weights: Floats) -> Floats:
         gradient = -(weights * self._probabilities) @ self._scores.T
         for row, part, places in zip(gradient, self._parts, self._places, strict=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,12 +64,23 @@ class Uncertainty:
 
     def beyond_local(self, on_centres: Floats) -> Floats:
         """That widening alone."""
+        return np.asarray(on_centres @ self._widening @ on_centres.T)
+
+    @cached_property
+    def _widening(self) -> Floats:
         local = self._of_centres(np.zeros((self._likelihood.at.centres.shape[1], self._first_step.axes.shape[1])))
-        return np.asarray(on_centres @ block_diag(*self._rivals.beyond(local)) @ on_centres.T)
+        return np.asarray(block_diag(*self._rivals.beyond(local)))
 
     def influence(self, on_centres: Floats, on_common: Floats) -> Floats:
         """Each unit's share in the error of such functions, as (units, functions)."""
-        return self._influence(*self._on_parameters(on_centres, on_common))
+        if on_common.any():
+            return self._influence(*self._on_parameters(on_centres, on_common))
+        return np.asarray(self._influence_on_centres @ on_centres.T)
+
+    @cached_property
+    def _influence_on_centres(self) -> Floats:
+        size = self._likelihood.at.centres.size
+        return self._influence(*self._on_parameters(np.eye(size), np.zeros((size, self._first_step.axes.shape[1]))))
 
     def influence_on_expectations(self, values: Floats) -> Floats:
         """The same for Σ_i Σ_g p_ig·v_ig, through the error in p_ig. ``values`` is (functions, groups, units)."""
@@ -121,7 +133,7 @@ class Uncertainty:
     def _local(self, on_centres: Floats, on_common: Floats) -> Floats:
         weights, rest = self._on_parameters(on_centres, on_common)
         model = weights @ self.inverse_information @ weights.T + self._first_step.dispersion * rest @ rest.T
-        influence = self._influence(weights, rest)
+        influence = self.influence(on_centres, on_common)
         n_units = len(influence)
         sandwich = influence.T @ influence * n_units / max(n_units - len(self._likelihood.at.centres), 1)
         return _larger(model, sandwich)

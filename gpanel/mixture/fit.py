@@ -161,3 +161,15 @@ def contending_bics(candidates: Sequence[Maxima]) -> Floats:
     """Each candidate's BIC; infinite for one that gives a unit a group of its own, unless all do."""
     passed_over = np.array([maxima.has_lone_unit for maxima in candidates])
     return np.where(passed_over & ~passed_over.all(), np.inf, [maxima.bic for maxima in candidates])
+
+
+def leave_nothing_to_explain(candidates: Sequence[Maxima]) -> bool:
+    """Whether more groups than those of the last candidate would be of no use.
+
+    While there are too few groups, a spread or outliers stand in for the missing ones, and the gains of further groups
+    can be small and then large. So the last two candidates must need neither, and the last must be the worse.
+    """
+    if len(candidates) < 2 or any(each.has_spread or each.best.likelihood.outliers.any() for each in candidates[-2:]):
+        return False
+    before, last = contending_bics(candidates)[-2:]
+    return bool(before < last < np.inf)

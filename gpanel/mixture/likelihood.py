@@ -69,6 +69,9 @@ class DensityDerivatives(Protocol):
     def scores_along(self, directions: Floats) -> Floats:
         """Each unit's score times ``directions`` (ψ, count), as (units, count)."""
 
+    def weighted_scores(self, weights: Floats) -> Floats:
+        """Σ_i Σ_g weight_ig·(the unit's score in group g), for ``weights`` (count, groups, units); as (count, ψ)."""
+
     def of_probabilities(self, weights: Floats) -> Floats:
         """The gradient of Σ_i weight_i·p_ig, as (groups, ψ)."""
 
@@ -143,16 +146,16 @@ class Derivatives:
     def of_expectations(self, values: Floats) -> Floats:
         """The gradient of Σ_i Σ_g p_ig·v_ig for each of ``values`` (count, groups, units), as (count, parameters).
 
-        It is Σ_i Σ_g p_ig·(v_ig − v̄_i) times the unit's score in group g, and a gradient is linear in such weights.
+        It is Σ_i Σ_g p_ig·(v_ig − v̄_i) times the unit's score in group g.
         """
         probabilities = self._likelihood.probabilities
-        densities = self._likelihood.densities
-        weights = probabilities * (values - (probabilities * values).sum(axis=1, keepdims=True))
-        of_no_unit = densities.derivatives(0 * probabilities).gradient
-        others = np.array([densities.derivatives(each).gradient - of_no_unit for each in weights])
+        weights = probabilities * (values - np.einsum("gi,kgi->ki", probabilities, values)[:, None])
+        others = self._of_densities.weighted_scores(weights)
         if self._chain_rule is not None:
             others[:, self._spread] = others[:, self._spread] @ self._chain_rule[0]
-        return np.hstack([others, [self.at.shares.scores(each).sum(axis=1) for each in weights]])
+        covariates = np.broadcast_to(self.at.shares.covariates, (len(self.at.shares.covariates), self.n_units))
+        # A unit's weights sum to 0, so its shares drop out of the score in their logits.
+        return np.hstack([others, (weights @ covariates.T).reshape(len(weights), -1)])
 
     def scores_along(self, directions: Floats) -> Floats:
         """Each unit's score times ``directions`` (parameters, count), as (units, count)."""

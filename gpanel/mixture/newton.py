@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,8 +46,12 @@ def climb(
     max_iter: int,
     tolerance: float = _CONVERGED,
     halvings: int = _HALVINGS,
+    is_known: Callable[[Likelihood], bool] = lambda point: False,
 ) -> Optimum:
-    """Newton's method, with negative curvature reversed, steps halved until they gain, and Σ kept at 0 or above."""
+    """Newton's method, with negative curvature reversed, steps halved until they gain, and Σ kept at 0 or above.
+
+    It gives up at a point that ``is_known`` to lead nowhere new.
+    """
     current = Likelihood(data, start)
     spread = start.slices[1]
     dear_information = 2 * len(start.common) > len(start.vector) or len(data) > _MANY_UNITS
@@ -73,6 +78,8 @@ def climb(
         if promised < tolerance:
             return Optimum(trial if trial.objective > current.objective - _CONVERGED else current, True)
         current = trial
+        if is_known(current):
+            break
     return Optimum(current, False)
 
 
@@ -101,3 +108,8 @@ def _solve_free(gradient: Floats, information: Floats, free: Bools) -> Floats:
         values, vectors = np.linalg.eigh(matrix)
         step[free] = vectors @ (gradient[free] @ vectors / np.maximum(np.abs(values), _LEAST_CURVATURE))
     return step
+
+
+def wants_no_spread(exact: Optimum) -> bool:
+    """Whether a maximum with Σ held at 0 is also one with Σ free, since the likelihood falls in each variance."""
+    return bool((Derivatives(exact.likelihood).gradient[exact.at.slices[1]] <= 0).all())

@@ -12,7 +12,7 @@ from gpanel._typing import Floats
 from gpanel.linalg import TINY
 from gpanel.mixture.em import ExpectationMaximisation, Points
 from gpanel.mixture.likelihood import Explorable, Likelihood
-from gpanel.mixture.newton import Optimum, climb
+from gpanel.mixture.newton import Optimum, climb, wants_no_spread
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.shares import Shares
 from gpanel.mixture.spread import FullSpread, Spread
@@ -28,6 +28,7 @@ _MOST_RELOCATED = 1_000  # units, in a rough search. With more, each climb is de
 _SAME_OPTIMUM = 0.05  # results of EM that differ by less are taken to be one
 _COINCIDE = 1e-3  # squared standard errors between centres that are one
 _SEARCHED = 1e-5  # the tolerance of Newton's method during the search, which a final climb follows
+_ON_SAMPLE = 0.05  # the same on a sample, whose maxima are only starts for all units
 _ROUGHLY = 1.0
 _ROUGH_STEPS = 5  # on all units
 _LEAST_START = 0.1  # of the typical squared distance from a centre, for a variance that is 0 in a diagonal Σ
@@ -40,7 +41,7 @@ Average = Callable[[Floats], Any]
 class Search:
     """The settings of a search. A ``rough`` one serves only to compare numbers of groups on many units.
 
-    With a ``start``, it only climbs from there.
+    With a ``start``, it only climbs from there. Climbs stop when a step promises less than the ``tolerance``.
     """
 
     data: Explorable
@@ -50,14 +51,18 @@ class Search:
     rng: np.random.Generator
     rough: bool = False
     start: Parameters | None = None
+    tolerance: float = _SEARCHED
 
     def optima(self) -> tuple[list[Optimum], list[Optimum]]:
         """The maxima found with Σ = 0, and with Σ free; the best first."""
         if len(self.data) > 2 * _SAMPLE_UNITS:
-            exact, spread = replace(self, data=self.data.sample(_SAMPLE_UNITS)).optima()
+            exact, spread = replace(self, data=self.data.sample(_SAMPLE_UNITS), tolerance=_ON_SAMPLE).optima()
             shows_spread = spread[0].objective > exact[0].objective + _CONTENDER
             exact = self._from_sample(exact, spread_free=False)
-            spread = self._from_sample(spread if shows_spread else exact[:1], spread_free=True)
+            if shows_spread or not wants_no_spread(exact[0]):
+                spread = self._from_sample(spread if shows_spread else exact[:1], spread_free=True)
+            else:
+                spread = exact[:1]
         else:
             exact, spread = self._from_starts()
         if _standing(exact[0]) < _standing(spread[0]) and not self.rough:
@@ -121,10 +126,15 @@ class Search:
 
     def _refine(self, starts: list[Parameters], spread_free: bool, known: list[Optimum] | None = None) -> list[Optimum]:
         found = list(known or ())
+
+        def is_known(point: Likelihood) -> bool:
+            return any(point.objective < each.objective and _same_centres(point.at, each.likelihood) for each in found)
+
         for start in starts:
             if not any(_same_centres(start, each.likelihood) for each in found):
-                optimum = self.climb(start, spread_free)
-                if all(abs(optimum.objective - each.objective) > _SEARCHED for each in found):
+                optimum = self.climb(start, spread_free, is_known)
+                was_given_up = not optimum.converged and is_known(optimum.likelihood)
+                if not was_given_up and all(abs(optimum.objective - each.objective) > self.tolerance for each in found):
                     found.append(optimum)
         return sorted(found, key=_standing)
 
@@ -157,10 +167,13 @@ class Search:
         chosen = distinct[values[distinct] > values.max() - _CONTENDER][:_POLISHED]
         return [replace(held, centres=centres[start], shares=Shares(log_shares[start, :, None])) for start in chosen]
 
-    def climb(self, start: Parameters, spread_free: bool) -> Optimum:
+    def climb(
+        self, start: Parameters, spread_free: bool, is_known: Callable[[Likelihood], bool] = lambda point: False
+    ) -> Optimum:
         if self.rough and len(self.data) > 2 * _SAMPLE_UNITS:
             return replace(climb(self.data, start, spread_free, _ROUGH_STEPS, _ROUGHLY), converged=True)
-        return climb(self.data, start, spread_free, self.max_iter, _ROUGHLY if self.rough else _SEARCHED)
+        tolerance = _ROUGHLY if self.rough else self.tolerance
+        return climb(self.data, start, spread_free, self.max_iter, tolerance, is_known=is_known)
 
 
 def with_exact_ties(fit: Likelihood) -> Likelihood:

@@ -52,6 +52,16 @@ class StudentDerivatives:
         shifts = self._data.on_common.times(common)
         return np.asarray(self.scores.T @ own + np.einsum("ai,iak->ik", self._unstandardised(self._on_shift), shifts))
 
+    def weighted_scores(self, weights: Floats) -> Floats:
+        u = self._normal_scores
+        by_group = (weights * self._weights).swapaxes(0, 1)
+        on_centres = (by_group @ u[:, : self._p].swapaxes(1, 2)).swapaxes(0, 1).reshape(len(weights), -1)
+        squares = (by_group @ (u * u).swapaxes(1, 2)).sum(axis=0)
+        parts = [on_centres, (squares - weights.sum(axis=1) @ self._precision_diagonal.T) / 2]
+        if len(self._densities.at.common):
+            parts.append(self._through_shifts(np.einsum("gki,gai->kai", by_group, self._densities.misfits)))
+        return np.hstack(parts)
+
     def of_probabilities(self, weights: Floats) -> Floats:
         """Σ_i weight_i·p_ig·(the unit's score in group g, less its mean over the groups)."""
         counted = weights * self._probabilities

@@ -14,7 +14,9 @@ from gpanel._typing import Floats
 from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.products import Products
 from gpanel.linear.slope_system import SlopeSystem
+from gpanel.linear.unit_sums import SparseSums, whitened_stack
 from gpanel.panel import Panel
+from gpanel.stacks import Stack
 from gpanel.units.regression import OwnRegression
 
 
@@ -46,6 +48,13 @@ class CommonPart:
         if path is not None:
             gap -= part.residualised_paths(path)
         return series[columns.x], series[columns.w], gap
+
+    def products_with(self, left: Floats, on_regressors: Floats, sums: Floats | SparseSums | None) -> Stack:
+        """left_i times each unit's inner products of some series with the orthonormal regressors Z of γ.
+
+        They follow from the series' inner products with w*, and their period sums.
+        """
+        return whitened_stack(left, on_regressors @ self.system.common_root, sums, self.products.solver)
 
     def own_regression(self, part: Panel) -> OwnRegression:
         x, _, gap = self.series(part)

@@ -10,12 +10,12 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.limits import MAX_MIXTURE_LEVELS, check_limit
 from gpanel.linear.products import Products
+from gpanel.linear.unit_sums import PeriodSums
 from gpanel.mixture.covariance import FirstStep
 from gpanel.mixture.estimates import UnitEstimates
 from gpanel.panel.panel import Block
 from gpanel.units.autocorrelation import Persistence
 from gpanel.units.common_part import CommonPart
-from gpanel.units.common_products import CommonProducts
 from gpanel.units.exact_rows import informative_rows
 from gpanel.units.lag_shifts import lag_shifts
 from gpanel.units.leverage import absorbed_directions, noise_share
@@ -78,24 +78,28 @@ def panel_estimates(
     common = CommonPart.estimate(products)
     basis = products.basis
     noise = NoiseModel.automatic(panel, Persistence.given(common) if serial else Persistence(), unbiased)
-    of_residuals = CommonProducts(common, 1)
-    of_regressors = CommonProducts(common, products.n_slopes)
+    columns = products.columns
+    roots = np.empty((panel.n_units, columns.n_slopes, columns.n_slopes))
+    on_regressors = np.empty((panel.n_units, 1, columns.n_common))  # of the residuals
+    residual_sums = PeriodSums(panel, 1)
     residual_df = np.empty(panel.n_units)
 
     def regress(block: Block) -> tuple[OwnRegression, Floats]:
         part = block.panel
         x, w, gap = common.series(part)
         own = OwnRegression(part, basis.scaled_slopes(x), gap, common.size)
-        of_regressors.add(block, w, own.orthonormal)
-        of_residuals.add(block, w, own.residual[None])
+        roots[block.units] = own.roots
+        on_regressors[block.units] = part.units.gram(own.residual[None], w)
+        residual_sums.add(block, own.residual[None])
         residual_df[block.units] = np.where(own.noisy, own.df, 0)
         return own, gap[None]
 
     units = summarise(panel, basis, regress, noise)
     units = without_biases(units, common) if corrected else units
-    coupling = of_regressors.stack()  # Q'Z
+    to_orthonormal = roots @ basis.scaled_slopes(np.eye(columns.n_slopes))
+    coupling = common.products_with(to_orthonormal, products.gram[:, columns.x, columns.w], products.period_sums)  # Q'Z
     if panel.absorbed is not None:
-        leverage = coupling.columns(slice(products.columns.n_common, None)).unit_grams()
+        leverage = coupling.columns(slice(columns.n_common, None)).unit_grams()
         if (absorbed := absorbed_directions(leverage)).any():
             kept = np.eye(products.n_slopes) - absorbed @ absorbed.transpose(0, 2, 1)
             coupling = coupling.after(kept)
@@ -104,20 +108,21 @@ def panel_estimates(
             left_effects_open = True
         units = units.with_precision(noise_share(leverage, units.rank))
 
-    scores = of_residuals.stack()
+    multiples = np.ones((panel.n_units, 1, 1))
     if unit_weights is not None and not has_lumpy_outcome(panel):
-        scores = scores.scaled(_through_weights(unit_weights, residual_df))
+        multiples[:, 0, 0] = _through_weights(unit_weights, residual_df)
+    scores = common.products_with(multiples, on_regressors, residual_sums.result())
 
     # Z is orthonormal, so the own regressions' information on γ is I − Z'QQ'Z.
     taken, axes = coupling.principal_axes()
-    n_shared = products.columns.n_common + (0 if products.solver is None else products.solver.rank)
+    n_shared = columns.n_common + (0 if products.solver is None else products.solver.rank)
     total_information = n_shared - taken.sum()
     dispersion = max(scores.column_squares().sum() / total_information, 1.0) if total_information > _WEAK else 1.0
-    on_common = coupling.rotated(units.whiten, axes)
+    on_common = coupling.after(units.whiten).rotated(axes)
     information = (1 - taken).clip(0) / dispersion
     z_scores = units.misfits[:, 0]
     estimates = UnitEstimates(units.precision_roots, z_scores, units.df, units.rank * 1.0, on_common, information)
-    first_step = FirstStep(axes, scores.scaled(np.full(panel.n_units, 1 / dispersion)), float(dispersion))
+    first_step = FirstStep(axes, scores.after(np.full_like(multiples, 1 / dispersion)), float(dispersion))
     return PanelEstimates(estimates, units, common, noise, first_step, int((taken > _WEAK).sum()), left_effects_open)
 
 

@@ -41,6 +41,8 @@ class OwnRegression:
     ----------
     orthonormal
         Series Q with QQ' the projection on the unit's x: the orthonormal ones nearest to x itself.
+    roots
+        Each unit's matrix that makes Q from x.
     projector, rank
         Q'Q, which is the identity unless the unit's regression is singular, and its trace.
     residual, squares, df
@@ -63,6 +65,7 @@ class OwnRegression:
             self.projector = axes.transpose(0, 2, 1) @ axes
         else:
             self.projector = (lengths > 0)[..., None] * np.eye(len(regressors))
+        self.roots = roots
         self.orthonormal = units.combine(roots, regressors)
         self.residual = project_out(panel, gap[None], self.orthonormal)[0]
         self.squares = units.dot(self.residual, self.residual)

@@ -43,14 +43,14 @@ class Weighted:
     unit_weights: Floats
 
 
-def apply_weighting(panel: Panel, whiten: bool) -> Weighted:
+def apply_weighting(panel: Panel, whiten: bool, known: Products | None = None) -> Weighted:
     """Both ρ and the weights come from the fit in which every unit has its own slopes, so no grouping enters.
 
     That fit includes any instruments. OLS residuals are smaller where instruments and errors happen to agree, so
-    weights from those would bias 2SLS.
+    weights from those would bias 2SLS. ``known`` are the panel's own cross-products, if they are at hand.
     """
     measured = informative_rows(panel).panel.with_instruments_as_slopes()
-    common = CommonPart.estimate(Products.build(measured))
+    common = CommonPart.estimate(known if known is not None and measured is panel else Products.build(measured))
     if rho := reml_autocorrelation(common) if whiten else 0.0:
         del common  # its products are as large as the panel
         common = CommonPart.estimate(Products.build(replace(measured, rho=rho)))

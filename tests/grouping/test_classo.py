@@ -7,7 +7,6 @@ from panels import make_panel, model, truth
 from scipy.optimize import minimize
 
 from gpanel import DataError, GPanelWarning, IdentificationWarning
-from gpanel.exceptions import GPanelWarning
 from gpanel.grouping.classo_step import ConvexStep
 
 
