@@ -33,7 +33,7 @@ class MixtureErrors:
 
     def influence_on_expectations(self, values: Floats) -> Floats:
         """The same for Σ_i Σ_g p_ig·v_ig, with ``values`` as (count, groups, units)."""
-        return self.uncertainty.influence_on_expectations(values[:, np.argsort(self.order)])
+        return self.uncertainty.influence_on_expectations(each[np.argsort(self.order)] for each in values)
 
     def beyond_local(self, count: int) -> Floats:
         """The covariance that rival centres add to the first ``count`` coefficients."""

@@ -133,7 +133,7 @@ class SecondStep:
     def influence(self, errors: MixtureErrors | SortedPaths) -> tuple[Floats, Floats]:
         """c and d of :class:`SortingError`. They are kept, since both the check and the covariance need them."""
         if not self._influences:
-            by_group = np.tensordot(self.fit.influence, self.fit.group_scores(), 1)
+            by_group = self.fit.group_influences()
             known = np.einsum("kgi,gi->ik", by_group, self.fit.probabilities)
             is_certain = len(self.fit.probabilities) == 1 or not known.size
             self._influences.append((known, 0 * known if is_certain else errors.influence_on_expectations(by_group)))

@@ -26,7 +26,7 @@ class ModelData:
     @cached_property
     def products(self) -> Products:
         with one_blas_thread():
-            return Products.build(self.sample.panel)
+            return Products.build(self.sample.panel, lean=True)
 
     def weighted(self, whiten: bool) -> Weighted:
         with one_blas_thread():

@@ -59,6 +59,12 @@ class Basis:
             series[moved] -= panel.residualised_paths(self.paths[moved])
         return series
 
+    def slopes(self, panel: Panel) -> Floats:
+        """x* alone, where the groups share their time effects."""
+        x = panel.columns.x
+        centred = panel.weigh(panel.x - self.shift[x, None]) if self.shift.any() else panel.residualise(panel.x)
+        return self.matrix[self.columns.x, x] @ centred
+
     @cached_property
     def _to_scaled(self) -> tuple[Floats, Floats]:
         """The matrix that maps x* to the kept, centred regressors over their sizes, and those sizes."""

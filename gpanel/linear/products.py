@@ -11,9 +11,11 @@ import numpy as np
 from gpanel._typing import Bools, Floats
 from gpanel.limits import MAX_CELLS, check_limit
 from gpanel.linear.basis import NEGLIGIBLE, Basis, find_basis
-from gpanel.linear.unit_sums import PeriodSums, SparseSums, has_sparse_sums
+from gpanel.linear.unit_sums import PeriodSums, RowSums, SparseSums, has_sparse_sums
 from gpanel.panel import Columns, Panel
 from gpanel.panel.effects import Solver
+
+_MOST_HELD = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +37,25 @@ class Products:
     basis: Basis
     solver: Solver | None
     gram: Floats
-    period_sums: Floats | SparseSums | None
+    period_sums: Floats | SparseSums | RowSums | None
 
     @classmethod
-    def build(cls, panel: Panel) -> Products:
+    def build(cls, panel: Panel, lean: bool = False) -> Products:
+        """If ``lean``, period sums that would be very large are worked out when they are needed."""
         check_size(panel, len(panel.columns))
         basis, solver = find_basis(panel)
-        n_summed = len(basis.columns) if panel.effects.group_specific else basis.columns.n_slopes
-        return cls(panel, basis, solver, *unit_products(panel, basis.apply, len(basis.columns), n_summed))
+        columns = basis.columns
+        n_summed = len(columns) if panel.effects.group_specific else columns.n_slopes
+        are_dense = solver is not None and not panel.effects.group_specific and not has_sparse_sums(panel)
+        if lean and are_dense and panel.n_units * n_summed * panel.n_periods > _MOST_HELD:
+            gram, _ = unit_products(panel, basis.apply, len(columns), 0)
+            return cls(panel, basis, solver, gram, RowSums(panel, basis.slopes))
+        return cls(panel, basis, solver, *unit_products(panel, basis.apply, len(columns), n_summed))
+
+    def held_sums(self) -> Floats | SparseSums | None:
+        """``period_sums`` in memory, for a step that needs them many times."""
+        sums = self.period_sums
+        return sums.whole(self.n_slopes) if isinstance(sums, RowSums) else sums
 
     @cached_property
     def reduced_form(self) -> Products:

@@ -56,7 +56,7 @@ class SlopeSystem:
         y = products.columns.y
         root = np.linalg.inv(np.linalg.cholesky(gram[:, w, w].sum(axis=0))).T
         coupling = Coupling(gram[:, x, w] @ root)
-        sums = products.period_sums
+        sums = products.held_sums()
         if products.solver is not None and not products.n_slopes:
             coupling = Coupling(np.empty((len(gram), 0, coupling.shape[2] + products.panel.n_cells)))
         elif products.solver is not None and sums is not None:

@@ -17,7 +17,7 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.linear.coefficients import Coefficients, with_paths
 from gpanel.linear.ols import LeastSquares, places
-from gpanel.linear.unit_sums import DenseSums
+from gpanel.linear.unit_sums import sums_against
 from gpanel.panel import Panel, Segments
 from gpanel.panel.panel import Block
 
@@ -74,6 +74,16 @@ class SoftFit(LeastSquares):
         vars(self)["_mean_scores"] = np.einsum("kgi,gi->ki", scores, self.probabilities)
         return scores
 
+    def group_influences(self) -> Floats:
+        """What those scores do to ``coefficients.vector``, as (coefficients, groups, units)."""
+        scores = self.group_scores()
+        influences = (
+            scores if len(scores) == len(self.influence) else np.empty((len(self.influence), *scores.shape[1:]))
+        )
+        for group in range(scores.shape[1]):
+            influences[:, group] = self.influence @ scores[:, group]
+        return influences
+
     def _group_scores(self) -> Floats:
         first = self.by_group[0]
         if type(first) is LeastSquares and not self.panel.effects.group_specific:
@@ -121,19 +131,18 @@ def _scores_from_products(fit: LeastSquares) -> Floats:
     products = fit.products
     columns = products.columns
     n_groups = fit.coefficients.n_groups
-    sums = [map(block.panel.members.sum, fit.residual_sums(block)) for block in fit.panel.blocks()]
-    on_series, on_effects = map(np.hstack, zip(*sums, strict=True))
     slopes = fit.solution[: n_groups * columns.n_slopes].reshape(n_groups, -1)
-    moves = slopes[fit.labels].T - slopes[:, :, None]  # as (groups, p, units)
-    grams = np.ascontiguousarray(products.gram[:, :-1, columns.x].transpose(1, 2, 0))
-    own = on_series[:-1, None] + np.einsum("abi,gbi->agi", grams, moves)
     scores = np.zeros((len(fit.solution), n_groups, len(fit.labels)))
-    for group, place in enumerate(places(columns, n_groups)):
-        scores[place[:-1], group] = own[:, group]
-    if fit.projections is not None:
-        scores -= on_effects[:, None]
-        if (held := products.period_sums) is not None and columns.n_slopes:
-            held_sums = DenseSums(held) if isinstance(held, np.ndarray) else held
-            for out, on_path in zip(scores, held_sums.against(fit.projections[:-1, 0]), strict=True):
-                out -= np.einsum("bi,gbi->gi", np.ascontiguousarray(on_path.T), moves)
+    for block in fit.panel.blocks():
+        part = block.panel
+        out = scores[..., block.units]
+        on_series, on_effects = map(part.members.sum, fit.residual_sums(block))
+        moves = slopes[fit.labels[block.units], :, None] - slopes.T  # as (units, p, groups)
+        changes = (products.gram[block.units, :-1, columns.x] @ moves).T
+        for group, place in enumerate(places(columns, n_groups)):
+            out[place[:-1], group] = on_series[:-1] + changes[group]
+        if fit.projections is not None:
+            x = products.basis.apply(part)[columns.x]
+            out -= on_effects[:, None]
+            out -= (sums_against(part, x, fit.projections[:-1, 0]) @ moves).transpose(1, 2, 0)
     return scores

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -122,6 +122,27 @@ class DenseSums:
         return np.argsort(self.order)
 
 
+@dataclass(frozen=True, eq=False)
+class RowSums:
+    """The same for an array that is not held. Each use passes over the series that ``series_of`` makes."""
+
+    panel: Panel
+    series_of: Callable[[Panel], Floats]
+
+    def weighted_totals(self, weights: Floats) -> Floats:
+        return np.asarray(sum(np.tensordot(weights[:, units], sums, 1) for units, sums in self._blocks()))
+
+    def whole(self, n_series: int) -> Floats:
+        values = np.empty((self.panel.n_units, n_series, self.panel.n_periods))
+        for units, sums in self._blocks():
+            values[units] = sums
+        return values
+
+    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
+        for block in self.panel.blocks():
+            yield block.units, block.panel.unit_period_sums(self.series_of(block.panel))
+
+
 class PeriodSums:
     """Gathers each unit's inner products of ``count`` residualised series with the dummies, block by block."""
 
@@ -132,6 +153,8 @@ class PeriodSums:
         self._sparse: list[SparseSums] | None = [] if is_sparse and count else None
 
     def add(self, block: Block, series: Floats) -> None:
+        if not len(series):
+            return
         if self._dense is not None:
             self._dense[block.units] = block.panel.unit_period_sums(series)
         elif self._sparse is not None:
@@ -140,6 +163,15 @@ class PeriodSums:
     def result(self) -> Floats | SparseSums | None:
         """As (units, count, cells), or None if there is nothing to sum."""
         return SparseSums.stack(self._sparse) if self._sparse else self._dense
+
+
+def sums_against(panel: Panel, series: Floats, effects: Floats) -> Floats:
+    """Each unit's inner products of residualised series with ``effects`` (count, cells), as (units, count, series)."""
+    if not len(series):
+        return np.empty((panel.n_units, len(effects), 0))
+    if has_sparse_sums(panel):
+        return SparseSums.of(panel, series).against(effects).transpose(1, 0, 2)
+    return np.tensordot(panel.unit_period_sums(series), effects.T, 1).transpose(0, 2, 1)
 
 
 def whitened_stack(left: Floats, explicit: Floats, sums: Floats | SparseSums | None, solver: Solver | None) -> Stack:
@@ -173,11 +205,13 @@ def memberships(labels: Ints, n_groups: int) -> Floats:
     return (labels[..., None, :] == np.arange(n_groups)[:, None]).astype(float)
 
 
-def totals_of(values: Floats | SparseSums | DenseSums, members: Floats) -> Floats:
+def totals_of(values: Floats | SparseSums | DenseSums | RowSums, members: Floats) -> Floats:
     """Sums over the units (first axis) that each row of the indicators ``members`` marks."""
     flat = members.reshape(-1, members.shape[-1])
-    totals = flat @ values.reshape(len(values), -1) if isinstance(values, np.ndarray) else values.weighted_totals(flat)
-    return totals.reshape(*members.shape[:-1], *values.shape[1:])
+    if isinstance(values, np.ndarray):
+        return (flat @ values.reshape(len(values), -1)).reshape(*members.shape[:-1], *values.shape[1:])
+    totals = values.weighted_totals(flat)
+    return totals.reshape(*members.shape[:-1], *totals.shape[1:])
 
 
 def group_sums(values: Floats | SparseSums, labels: Ints, n_groups: int) -> Floats:

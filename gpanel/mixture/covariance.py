@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -82,10 +83,10 @@ class Uncertainty:
         size = self._likelihood.at.centres.size
         return self._influence(*self._on_parameters(np.eye(size), np.zeros((size, self._first_step.axes.shape[1]))))
 
-    def influence_on_expectations(self, values: Floats) -> Floats:
-        """The same for Σ_i Σ_g p_ig·v_ig, through the error in p_ig. ``values`` is (functions, groups, units)."""
-        rest = np.zeros((len(values), self._first_step.axes.shape[1]))
-        return self._influence(self._derivatives.of_expectations(values), rest)
+    def influence_on_expectations(self, values: Iterable[Floats]) -> Floats:
+        """The same for Σ_i Σ_g p_ig·v_ig, through the error in p_ig. Each of ``values`` is (groups, units)."""
+        gradients = self._derivatives.of_expectations(values)
+        return self._influence(gradients, np.zeros((len(gradients), self._first_step.axes.shape[1])))
 
     def influence_on_group_totals(self, values: Floats) -> Floats:
         """The same for each group's Σ_i p_ig·v_ig, with many ``values`` (groups, units, count), and in their shape."""
@@ -128,7 +129,10 @@ class Uncertainty:
         axes, first_scores, dispersion = self._first_step
         directions = self.inverse_information @ weights.T
         on_first_scores = axes.T @ directions[self._likelihood.at.slices[2]] + dispersion * rest.T
-        return np.asarray(self._derivatives.scores_along(directions) + first_scores.times(on_first_scores)[:, 0])
+        influence = self._derivatives.scores_along(directions)
+        for units, scores in first_scores.parts(len(weights)):
+            influence[units] += scores.times(on_first_scores)[:, 0]
+        return influence
 
     def _local(self, on_centres: Floats, on_common: Floats) -> Floats:
         weights, rest = self._on_parameters(on_centres, on_common)

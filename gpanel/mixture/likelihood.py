@@ -8,7 +8,9 @@ precision; a model with another likelihood supplies its own. Arrays have the uni
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +18,8 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.mixture.estimates import UnitEstimates
 from gpanel.mixture.parameters import Parameters
+
+_MOST_WEIGHTS = 500_000  # that are worked on at once
 
 
 class Observations(Protocol):
@@ -143,11 +147,19 @@ class Derivatives:
         scale[self._spread] = self.at.spread.scale(scale[self._spread], self.n_units)
         return scale
 
-    def of_expectations(self, values: Floats) -> Floats:
-        """The gradient of Σ_i Σ_g p_ig·v_ig for each of ``values`` (count, groups, units), as (count, parameters).
+    def of_expectations(self, values: Iterable[Floats]) -> Floats:
+        """The gradient of Σ_i Σ_g p_ig·v_ig for each of ``values`` (groups, units), as (count, parameters).
 
         It is Σ_i Σ_g p_ig·(v_ig − v̄_i) times the unit's score in group g.
         """
+        values = iter(values)
+        step = max(_MOST_WEIGHTS // self._probabilities.size, 1)
+        gradients = []
+        while batch := list(islice(values, step)):
+            gradients.append(self._of_expectations(np.array(batch)))
+        return np.vstack(gradients)
+
+    def _of_expectations(self, values: Floats) -> Floats:
         probabilities = self._likelihood.probabilities
         weights = probabilities * (values - np.einsum("gi,kgi->ki", probabilities, values)[:, None])
         others = self._of_densities.weighted_scores(weights)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,11 @@ class Optimum:
         return Optimum(Likelihood(self.likelihood.data, self.at.reordered(order)), self.converged)
 
 
+class _Curvature(NamedTuple):
+    information: Floats
+    scale: Floats
+
+
 def climb(
     data: Observations,
     start: Parameters,
@@ -63,8 +69,9 @@ def climb(
         if curvature is not None and dear_information:
             step, promised = _newton_step(derivatives, curvature, spread_free)
         if curvature is None or not dear_information or promised > _STILL_GOOD * last_promised:
-            curvature = derivatives
+            curvature = _Curvature(derivatives.information, derivatives.scale)
             step, promised = _newton_step(derivatives, curvature, spread_free)
+        del derivatives  # it holds several numbers for each unit and group
         for _ in range(halvings):
             vector = current.at.vector + step
             if start.spread.bounded:
@@ -83,7 +90,7 @@ def climb(
     return Optimum(current, False)
 
 
-def _newton_step(here: Derivatives, curvature: Derivatives, spread_free: bool) -> tuple[Floats, float]:
+def _newton_step(here: Derivatives, curvature: _Curvature, spread_free: bool) -> tuple[Floats, float]:
     """The step from ``here`` with the information of ``curvature``, and twice the gain that it promises."""
     spread = here.at.slices[1]
     scale = curvature.scale**-0.5

@@ -49,8 +49,12 @@ class StudentDerivatives:
 
     def scores_along(self, directions: Floats) -> Floats:
         own, common = np.split(directions, [len(self.scores)])
-        shifts = self._data.on_common.times(common)
-        return np.asarray(self.scores.T @ own + np.einsum("ai,iak->ik", self._unstandardised(self._on_shift), shifts))
+        scores = self.scores.T @ own
+        if len(common):
+            on_shift = self._unstandardised(self._on_shift).T[:, None]
+            for units, on_common in self._data.on_common.parts(self._p * common.shape[1]):
+                scores[units] += (on_shift[units] @ on_common.times(common))[:, 0]
+        return np.asarray(scores)
 
     def weighted_scores(self, weights: Floats) -> Floats:
         u = self._normal_scores

@@ -97,7 +97,7 @@ def panel_estimates(
     units = summarise(panel, basis, regress, noise)
     units = without_biases(units, common) if corrected else units
     to_orthonormal = roots @ basis.scaled_slopes(np.eye(columns.n_slopes))
-    coupling = common.products_with(to_orthonormal, products.gram[:, columns.x, columns.w], products.period_sums)  # Q'Z
+    coupling = common.products_with(to_orthonormal, products.gram[:, columns.x, columns.w], products.held_sums())  # Q'Z
     if panel.absorbed is not None:
         leverage = coupling.columns(slice(columns.n_common, None)).unit_grams()
         if (absorbed := absorbed_directions(leverage)).any():

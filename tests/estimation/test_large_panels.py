@@ -119,6 +119,7 @@ def staggered(n_units=150, n_periods=60, length=8):
 
 def use_dense_arrays(monkeypatch):
     monkeypatch.setattr("gpanel.linear.unit_sums._SPARSE_FILL", np.inf)
+    monkeypatch.setattr("gpanel.linear.unit_sums._SMALL_STACK", np.inf)
     monkeypatch.setattr("gpanel.panel.effects._LONG_SERIES", np.inf)
 
 
@@ -156,6 +157,7 @@ def everything(res, data):
 def test_sparse_and_banded_arrays_give_what_dense_ones_do(monkeypatch, data, effects, fit):
     monkeypatch.setattr("gpanel.panel.effects._LONG_SERIES", 0)
     monkeypatch.setattr(slope_system, "_SMALL_COUPLING", 0)
+    monkeypatch.setattr("gpanel.linear.unit_sums._SMALL_STACK", 0)
     ours = model(data, f"y ~ x1 + x2 + {effects}", common="w", weights="weight")
     lean = everything(ours.fit(**fit), data)
     use_dense_arrays(monkeypatch)
@@ -166,6 +168,7 @@ def test_sparse_and_banded_arrays_give_what_dense_ones_do(monkeypatch, data, eff
 
 @pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
 def test_given_coefficients_sort_a_staggered_panel_as_dense_arrays_do(monkeypatch):
+    monkeypatch.setattr("gpanel.linear.unit_sums._SMALL_STACK", 0)
     lean = model(staggered(), TWO_WAY).evaluate(SLOPES[:3]).membership
     use_dense_arrays(monkeypatch)
     assert lean.equals(model(staggered(), TWO_WAY).evaluate(SLOPES[:3]).membership)
@@ -184,3 +187,16 @@ def test_an_entitys_series_are_orthonormal_in_pieces_and_where_they_depend_on_ea
     assert_allclose(np.trace(projectors, axis1=1, axis2=2), np.minimum(panel.entities.lengths, part.count))
     assert_allclose(projectors @ projectors, projectors, atol=1e-12)
     assert_allclose(part.remove(panel, part.series[:, panel.period]), 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("fit", [{}, {"method": "soft"}, {"method": "classo", "penalty": 0.5}], ids=str)
+@pytest.mark.parametrize("effects", ["EntityEffects + TimeEffects", "TimeEffects"])
+def test_period_sums_that_are_not_held_and_stacks_in_factors_change_nothing(monkeypatch, effects, fit):
+    data = make_panel(n_units=40, n_periods=20, drop=0.1, nested=True)
+    options = {"formula": f"y ~ x1 + x2 + {effects}", "common": "w", "unit": "unit", "weights": "weight"}
+    held = model(data, **options).fit(**fit)
+    monkeypatch.setattr("gpanel.linear.products._MOST_HELD", 0)
+    monkeypatch.setattr("gpanel.linear.unit_sums._SMALL_STACK", 0)
+    monkeypatch.setattr("gpanel.stacks._PART_UNITS", 7)
+    monkeypatch.setattr("gpanel.stacks._UNITS_PER_COLUMN", 0)
+    assert_same(model(data, **options).fit(**fit), held, rtol=1e-6)
