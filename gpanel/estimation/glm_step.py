@@ -34,8 +34,7 @@ class LikelihoodStep:
     ) -> LikelihoodStep:
         """``start`` is an index of the original rows. The bias is corrected with ``n_lags``, unless that is None."""
         copies = Copies.of(observed, probabilities)
-        start = start[copies.rows]
-        solution = solve(copies.observed, copies.groups, copies.n_groups, start, max_iter)
+        solution = solve(copies.observed, copies.groups, copies.n_groups, start[copies.rows], max_iter)
         reported = solution.fit.coefficients
         if n_lags is not None and solution.converged:
             reported = reported.with_vector(reported.vector + correction(copies, solution, n_lags))

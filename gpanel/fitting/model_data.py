@@ -15,6 +15,8 @@ from gpanel.parallel import one_blas_thread
 from gpanel.units.for_mixture import PanelEstimates, panel_estimates
 from gpanel.units.weighting import Weighted, apply_weighting
 
+_MOST_HELD = 5_000_000  # period sums. The model keeps its cross-products, and most fits need these only briefly
+
 
 @dataclass(frozen=True, eq=False)
 class ModelData:
@@ -26,7 +28,7 @@ class ModelData:
     @cached_property
     def products(self) -> Products:
         with one_blas_thread():
-            return Products.build(self.sample.panel, lean=True)
+            return Products.build(self.sample.panel, most_held=_MOST_HELD)
 
     def weighted(self, whiten: bool) -> Weighted:
         with one_blas_thread():

@@ -43,19 +43,33 @@ class BiasTerms:
     of_periods: Floats
 
     @classmethod
-    def at(cls, copies: Copies, index: Floats, n_lags: int) -> BiasTerms:
-        observed = copies.observed
-        panel, family = observed.panel, observed.family
+    def at(cls, copies: Copies, index: Floats, n_lags: int, of_periods: Floats | None = None) -> BiasTerms:
+        """Where the copies are a part of the whole, ``of_periods`` are the whole's."""
+        panel = copies.observed.panel
         entities = panel.entities
-        information = observed.weights * family.information(index)
-        squares = information * observed.weights / panel.units.spread(copies.probabilities)
+        information, squares = _information(copies, index)
         of_entities = panel.members.spread(copies.probabilities) * entities.sum(squares)
         of_entities = of_entities / (entities.sum(information) ** 2 + TINY) * bool(panel.effects.entity)
-        of_periods = np.bincount(panel.period, squares) / (np.bincount(panel.period, information) ** 2 + TINY)
-        del squares
         earlier = _earlier_scores(copies.observed, index, n_lags)
-        curvature = family.density_slopes(index)[0]
-        return cls(information, curvature, earlier, of_entities, of_periods * bool(panel.effects.time))
+        curvature = copies.observed.family.density_slopes(index)[0]
+        of_periods = period_variances(copies, index) if of_periods is None else of_periods
+        return cls(information, curvature, earlier, of_entities, of_periods)
+
+
+def period_variances(copies: Copies, index: Floats) -> Floats:
+    panel = copies.observed.panel
+    totals = np.zeros((2, panel.n_periods))
+    for block in panel.blocks() if panel.effects.time else ():
+        for total, series in zip(totals, _information(copies.part(block), index[block.rows]), strict=True):
+            total += np.bincount(block.panel.period, series, panel.n_periods)
+    return np.asarray(totals[1] / (totals[0] ** 2 + TINY))
+
+
+def _information(copies: Copies, index: Floats) -> tuple[Floats, Floats]:
+    """Each row's w times its weight, and the variance of its weighted score."""
+    observed = copies.observed
+    information = observed.weights * observed.family.information(index)
+    return information, information * observed.weights / observed.panel.units.spread(copies.probabilities)
 
 
 def _earlier_scores(observed: Observed, index: Floats, n_lags: int) -> Floats:
@@ -79,13 +93,16 @@ def correction(copies: Copies, solution: Solution, n_lags: int) -> Floats:
     """What to add to the coefficients."""
     observed = copies.observed
     panel = observed.panel
-    terms = BiasTerms.at(copies, solution.index, n_lags)
     fit = solution.fit
     if not observed.family.is_canonical:
         expected = observed.family.information(solution.index)
-        fit = working_fit(observed, copies.groups, copies.n_groups, panel.y, np.maximum(expected, TINY))
-    factors = panel.entities.spread(terms.of_entities) * (terms.curvature / 2 + terms.earlier_scores)
-    factors += terms.of_periods[panel.period] * terms.curvature / 2
-    factors *= np.sqrt(terms.information)  # the design holds the other root
-    total = sum(design @ factors[block.rows] for block, design, _ in fit.partialled())
+        fit = working_fit(observed, copies.groups, copies.n_groups, panel.y, np.maximum(expected, TINY, out=expected))
+    of_periods = period_variances(copies, solution.index)
+    total = np.zeros(len(fit.solution))
+    for block, design, _ in fit.partialled():
+        part = copies.part(block)
+        terms = BiasTerms.at(part, solution.index[block.rows], n_lags, of_periods)
+        factors = block.panel.entities.spread(terms.of_entities) * (terms.curvature / 2 + terms.earlier_scores)
+        factors += of_periods[block.panel.period] * terms.curvature / 2
+        total += design @ (factors * np.sqrt(terms.information))  # the design holds the other root
     return np.asarray(fit.influence @ total)

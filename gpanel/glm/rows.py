@@ -10,6 +10,7 @@ import numpy as np
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.glm.families import Family
 from gpanel.panel import Panel
+from gpanel.panel.panel import Block
 
 _NEGLIGIBLE_PROBABILITY = 1e-6  # such a copy would move a slope by under a millionth of the gap between groups
 
@@ -95,3 +96,10 @@ class Copies:
         shares = probabilities[groups, units]
         observed = replace(original, panel=panel.take_units(units).reweighted(shares), offset=original.offset_at(rows))
         return cls(observed, units, groups, shares, rows, len(probabilities))
+
+    def part(self, block: Block) -> Copies:
+        """Those of a block of this panel, or of one with the same rows. They know nothing of the original rows."""
+        panel = self.observed.panel.block(block.units).panel
+        observed = Observed(panel, self.observed.offset[block.rows], self.observed.family)
+        units, groups, probabilities = (each[block.units] for each in (self.units, self.groups, self.probabilities))
+        return Copies(observed, units, groups, probabilities, slice(0), self.n_groups)

@@ -8,15 +8,17 @@ import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.glm.rows import Observed
+from gpanel.limits import chunks
 from gpanel.linear.coefficients import Coefficients, residuals
 from gpanel.linear.ols import LeastSquares, least_squares
 from gpanel.linear.products import Products
-from gpanel.panel import Panel
 
 MOST_STEPS = 100  # a concave likelihood needs about ten
 
 _LEAST_INFORMATION = 1e-14  # of the mean row's, so that no working outcome is infinite
 _HALVINGS = 30
+_TEMPORARIES = 4  # arrays that a family's formulas hold for each row
+_MOST_HELD = 1_000_000  # period sums, each of which serves only once
 _CONVERGED = 1e-6  # the root mean square of a step in the index. The next would be its square
 _FLAT = 1e-9  # of the information at the start: a step that gains less leaves the likelihood as it is
 _STILL_MOVING = 1e-2  # a coefficient's step, times the range of its regressor
@@ -39,7 +41,8 @@ class Solution:
 
 def working_fit(observed: Observed, labels: Ints, n_groups: int, outcome: Floats, information: Floats) -> LeastSquares:
     """Least squares of ``outcome`` on the regressors and effects, with the rows weighted by their information."""
-    return least_squares(Products.build(_working_panel(observed, outcome, information)), labels, n_groups)
+    working = replace(observed.panel.with_outcome(outcome), weights=observed.weights * information)
+    return least_squares(Products.build(working, most_held=_MOST_HELD), labels, n_groups)
 
 
 def solve(observed: Observed, labels: Ints, n_groups: int, start: Floats, max_iter: int) -> Solution:
@@ -47,11 +50,12 @@ def solve(observed: Observed, labels: Ints, n_groups: int, start: Floats, max_it
     panel = observed.panel
     ranges = np.ptp(panel.values[panel.columns.regressors], axis=1)[panel.columns.terms(n_groups)]
     index = start
+    del start
     objective = -np.inf
     coefficients = np.full(len(ranges), np.inf)
     first_information = None
     for _ in range(min(max_iter, MOST_STEPS)):
-        fit = None  # the last step's rows are as large as the panel
+        fit = steps = None  # the last step's arrays are as large as the panel
         fit, steps, entity_effects = _newton_step(observed, labels, n_groups, index)
         assert fit.panel.weights is not None
         first_information = first_information or float(fit.panel.weights.sum())
@@ -61,7 +65,7 @@ def solve(observed: Observed, labels: Ints, n_groups: int, start: Floats, max_it
         is_flat = gain < _FLAT * first_information and np.isfinite(coefficients[fit.coefficients.known]).all()
         diverging = is_moving & is_flat
         if diverging.any() or gain < _CONVERGED**2 * first_information:
-            return Solution(fit, index + steps, entity_effects, not diverging.any(), diverging)
+            return Solution(fit, np.add(steps, index, out=steps), entity_effects, not diverging.any(), diverging)
         index, objective = _ascend(observed, index, steps, objective)
         coefficients = fit.coefficients.vector
     assert fit is not None
@@ -70,28 +74,42 @@ def solve(observed: Observed, labels: Ints, n_groups: int, start: Floats, max_it
 
 def _newton_step(observed: Observed, labels: Ints, n_groups: int, index: Floats) -> tuple[LeastSquares, Floats, Floats]:
     """The regression, the step in each row's index, and the entity effects after it."""
-    steps, information = observed.family.derivatives(observed.panel.y, index)
-    np.maximum(information, _LEAST_INFORMATION * information.mean(), out=information)
-    steps /= information
-    working = _working_panel(observed, index - observed.offset + steps, information)
-    del information
-    fit = least_squares(Products.build(working), labels, n_groups)
-    errors, entity_effects = residuals(working, labels, fit.coefficients)
-    steps -= errors
+    panel = observed.panel
+    values = panel.values.copy()
+    weights = np.empty(panel.n_rows)
+    for rows in chunks(panel.n_rows, _TEMPORARIES):
+        values[panel.columns.y, rows], weights[rows] = observed.family.derivatives(panel.y[rows], index[rows])
+    np.maximum(weights, _LEAST_INFORMATION * weights.mean(), out=weights)
+    outcome = values[panel.columns.y]
+    outcome /= weights
+    outcome += index
+    outcome -= observed.offset
+    weights *= observed.weights
+    working = replace(panel, values=values, weights=weights)
+    fit = least_squares(Products.build(working, most_held=_MOST_HELD), labels, n_groups)
+    steps, entity_effects = residuals(working, labels, fit.coefficients)
+    np.subtract(outcome, steps, out=steps)
+    steps += observed.offset
+    steps -= index
     return fit, steps, entity_effects
-
-
-def _working_panel(observed: Observed, outcome: Floats, information: Floats) -> Panel:
-    return replace(observed.panel.with_outcome(outcome), weights=observed.weights * information)
 
 
 def _ascend(observed: Observed, index: Floats, steps: Floats, objective: float) -> tuple[Floats, float]:
     for halving in range(_HALVINGS):
-        trial = index + steps / 2**halving
-        value = float(np.einsum("t,t->", observed.weights, observed.family.log_likelihoods(observed.panel.y, trial)))
+        trial = steps / 2**halving
+        trial += index
+        value = _log_likelihood(observed, trial)
         if value >= objective - _ROUNDING * abs(value):
             break
     return trial, value
+
+
+def _log_likelihood(observed: Observed, index: Floats) -> float:
+    y, weights, family = observed.panel.y, observed.weights, observed.family
+    pieces = chunks(len(y), _TEMPORARIES)
+    return float(
+        sum(np.einsum("t,t->", weights[rows], family.log_likelihoods(y[rows], index[rows])) for rows in pieces)
+    )
 
 
 def solve_effects(

@@ -15,8 +15,6 @@ from gpanel.linear.unit_sums import PeriodSums, RowSums, SparseSums, has_sparse_
 from gpanel.panel import Columns, Panel
 from gpanel.panel.effects import Solver
 
-_MOST_HELD = 5_000_000
-
 
 @dataclass(frozen=True, eq=False)
 class Products:
@@ -40,14 +38,14 @@ class Products:
     period_sums: Floats | SparseSums | RowSums | None
 
     @classmethod
-    def build(cls, panel: Panel, lean: bool = False) -> Products:
-        """If ``lean``, period sums that would be very large are worked out when they are needed."""
+    def build(cls, panel: Panel, most_held: float = np.inf) -> Products:
+        """Period sums of more than ``most_held`` numbers are not held, but worked out when they are needed."""
         check_size(panel, len(panel.columns))
         basis, solver = find_basis(panel)
         columns = basis.columns
         n_summed = len(columns) if panel.effects.group_specific else columns.n_slopes
         are_dense = solver is not None and not panel.effects.group_specific and not has_sparse_sums(panel)
-        if lean and are_dense and panel.n_units * n_summed * panel.n_periods > _MOST_HELD:
+        if are_dense and panel.n_units * n_summed * panel.n_periods > most_held:
             gram, _ = unit_products(panel, basis.apply, len(columns), 0)
             return cls(panel, basis, solver, gram, RowSums(panel, basis.slopes))
         return cls(panel, basis, solver, *unit_products(panel, basis.apply, len(columns), n_summed))

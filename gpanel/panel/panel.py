@@ -74,7 +74,7 @@ class Panel(Layout):
 
     def blocks(self, max_rows: int = BLOCK_ROWS) -> Iterator[Block]:
         """Cut the panel into blocks of whole units, which share its memory."""
-        return map(self._block, self._cuts(max_rows))
+        return map(self.block, self._cuts(max_rows))
 
     def map_blocks(self, function: Callable[[Block], R], max_rows: int = BLOCK_ROWS) -> Iterator[R]:
         """``function`` of each block in turn."""
@@ -90,7 +90,7 @@ class Panel(Layout):
             first = cuts[-1].stop
         return cuts
 
-    def _block(self, units: slice) -> Block:
+    def block(self, units: slice) -> Block:
         bounds = self.units.bounds[units.start : units.stop + 1]
         rows = slice(int(bounds[0]), int(bounds[-1]))
         if rows.stop - rows.start == self.n_rows:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +19,7 @@ COARSEN = "Coarsen the dates, for example to months or years, so that every grou
 
 _NULL_EIGENVALUE = 1e-11  # of I − UU': the entity effects absorb such a combination of periods
 _NO_LOADING = 1e-14  # a squared singular value of U that is only rounding
+_PIECE_ROWS = 200_000
 _DENSE_FILL = 8  # U is made dense when at least one cell in so many has a row
 
 
@@ -56,7 +59,7 @@ class PeriodSolver:
 
         ``centred`` holds the effects to a weighted mean of zero, which leaves room for an intercept.
         """
-        totals = np.bincount(cells.indices, cells.data, cells.shape[1])
+        totals = np.ones(cells.shape[0]) @ cells
         scale = np.divide(1.0, np.sqrt(totals), out=np.zeros(len(totals)), where=totals > 0)
         if not cells.nnz or not (entity_effects or centred):
             return cls(scale, np.empty((len(totals), 0)), np.empty(0))
@@ -153,17 +156,26 @@ def _spectrum(cells: sparse.csr_matrix, scale: Floats) -> tuple[Floats, Floats]:
         "The smaller of the numbers of entities and periods, in an unbalanced model with both effects,",
         "Use coarser periods, or drop one of the effects.",
     )
-    totals = np.add.reduceat(cells.data, cells.indptr[:-1])
-    data = cells.data * scale[cells.indices] / np.repeat(np.sqrt(totals), np.diff(cells.indptr))
-    loadings = sparse.csr_matrix((data, cells.indices, cells.indptr), shape=cells.shape)
-    if cells.shape[0] * cells.shape[1] <= _DENSE_FILL * cells.nnz:
-        loadings = loadings.toarray()
     by_period = cells.shape[1] <= cells.shape[0]
-    gram = loadings.T @ loadings if by_period else loadings @ loadings.T
+    if by_period:
+        step = max(_PIECE_ROWS * cells.shape[0] // cells.nnz, cells.shape[1])
+        pieces = (_loadings(cells[first : first + step], scale) for first in range(0, cells.shape[0], step))
+        gram = reduce(operator.add, (piece.T @ piece for piece in pieces))
+    else:
+        loadings = _loadings(cells, scale)
+        gram = loadings @ loadings.T
     shares, vectors = np.linalg.eigh(gram.toarray() if sparse.issparse(gram) else gram)
     vectors = vectors[:, shares > _NO_LOADING]
     shares = shares[shares > _NO_LOADING]
     return shares, vectors if by_period else loadings.T @ vectors / np.sqrt(shares)
+
+
+def _loadings(cells: sparse.csr_matrix, scale: Floats) -> Any:
+    """U' for these entities, dense unless it is mostly empty."""
+    totals = np.add.reduceat(cells.data, cells.indptr[:-1])
+    data = cells.data * scale[cells.indices] / np.repeat(np.sqrt(totals), np.diff(cells.indptr))
+    loadings = sparse.csr_matrix((data, cells.indices, cells.indptr), shape=cells.shape)
+    return loadings.toarray() if cells.shape[0] * cells.shape[1] <= _DENSE_FILL * cells.nnz else loadings
 
 
 def check_undetermined(count: int, n_periods: int) -> None:

@@ -195,7 +195,7 @@ def test_period_sums_that_are_not_held_and_stacks_in_factors_change_nothing(monk
     data = make_panel(n_units=40, n_periods=20, drop=0.1, nested=True)
     options = {"formula": f"y ~ x1 + x2 + {effects}", "common": "w", "unit": "unit", "weights": "weight"}
     held = model(data, **options).fit(**fit)
-    monkeypatch.setattr("gpanel.linear.products._MOST_HELD", 0)
+    monkeypatch.setattr("gpanel.fitting.model_data._MOST_HELD", 0)
     monkeypatch.setattr("gpanel.linear.unit_sums._SMALL_STACK", 0)
     monkeypatch.setattr("gpanel.stacks._PART_UNITS", 7)
     monkeypatch.setattr("gpanel.stacks._UNITS_PER_COLUMN", 0)
