@@ -9,10 +9,10 @@ from gpanel.diagnostics.invented_groups import unit_summaries
 from gpanel.fitting.model_data import ModelData
 from gpanel.fitting.state import FittedState
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.linear.unit_sums import has_sparse_sums
 from gpanel.parallel import one_blas_thread
 
-_AFFORDABLE_CELLS = 1_000_000
-_CELLS_PER_ROW = 4
+_AFFORDABLE_EFFECTS = 1_000
 
 
 def with_equal_slopes_tested(state: FittedState) -> FittedState:
@@ -26,8 +26,8 @@ def with_equal_slopes_tested(state: FittedState) -> FittedState:
 
 def _pvalue(data: ModelData, metadata: ModelMetadata) -> float:
     panel = data.sample.panel
-    # With time effects the test works on units × periods, which in a staggered panel is far more than the fit did.
-    if panel.effects.time and panel.n_units * panel.n_cells > max(_AFFORDABLE_CELLS, _CELLS_PER_ROW * panel.n_rows):
+    # The test's time grows with the cube of the shared effects. Where a unit meets few, that is far beyond the fit's.
+    if has_sparse_sums(panel) and min(panel.n_cells, panel.n_units * panel.n_slopes) > _AFFORDABLE_EFFECTS:
         return np.nan
     with one_blas_thread():
         summaries = unit_summaries(data, metadata)

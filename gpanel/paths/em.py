@@ -33,9 +33,9 @@ class Means:
     paths: Floats
 
     def residuals(self, data: UnitSeries) -> Floats:
-        """As (groups, units, periods)."""
+        """As (groups, units, places)."""
         x, w, y = (data.values[part] for part in (data.columns.x, data.columns.w, data.columns.y))
-        residuals = y - np.tensordot(self.common, w, 1) - self.paths[:, None]
+        residuals = y - np.tensordot(self.common, w, 1) - data.along(self.paths)
         return np.asarray(residuals - np.tensordot(self.slopes, x, 1) if len(x) else residuals)
 
 
@@ -65,7 +65,7 @@ class Point:
     def autocorrelation(self) -> float:
         """That of the whitened residuals. Taking out a level lowers it by 1/(T − 1), which is added back."""
         data = self.noise.data
-        adjacent = data.previous[1][:, 1:] == 1
+        adjacent = data.steps[:, 1:] == 1
         products = (self.whitened[..., 1:] * self.whitened[..., :-1] * adjacent).sum(axis=2)
         squares = (self.whitened[..., 1:] ** 2 * adjacent).sum(axis=2)
         ratio = (self.weights * products).sum() / ((self.weights * squares).sum() + TINY)
@@ -92,6 +92,7 @@ def fit_means(noise: Noise, weights: Floats) -> Means:
     data = noise.data
     columns = data.columns
     n_groups = len(weights)
+    whitened = noise.whitener(data.values)
     if data.is_balanced:
         # All units have one Ω, so the paths of any series are its weighted means.
         paths = (weights / weights.sum(axis=1, keepdims=True) @ data.values).transpose(1, 0, 2)
@@ -99,12 +100,11 @@ def fit_means(noise: Noise, weights: Floats) -> Means:
             noise.whitener.transposed(noise.whitener(paths[:, :, None]))[:, :, 0] * weights.sum(axis=1)[:, None, None]
         )
     else:
-        sums = (weights @ noise.whitener.transposed(noise.whitener(data.values))).transpose(1, 0, 2)
-        grams = noise.whitener.grams(weights)
-        paths = np.linalg.solve(with_ridge(grams), sums.swapaxes(1, 2)).swapaxes(1, 2)
+        sums = np.stack([weights @ data.by_period(each) for each in noise.whitener.transposed(whitened)], axis=1)
+        paths = np.array([noise.whitener.solve(*each) for each in zip(weights, sums, strict=True)])
     coefficients = np.zeros((n_groups, columns.y))
     if columns.y:
-        whitened = noise.whitener(data.values).transpose(1, 0, 2)
+        whitened = whitened.transpose(1, 0, 2)
         by_group = np.tensordot(weights, whitened @ whitened.swapaxes(1, 2), 1) - sums @ paths.swapaxes(1, 2)
         coefficients = solve_by_group(columns, by_group)
     own_paths = paths[:, -1] - np.einsum("ga,gat->gt", coefficients, paths[:, :-1])

@@ -18,6 +18,7 @@ from scipy.special import gammaln
 from gpanel._typing import Bools, Floats
 from gpanel.linalg import TINY
 from gpanel.paths.series import UnitSeries
+from gpanel.paths.whitening import Whitener
 from gpanel.tuning import PATH_DF_BOUNDS, RHO_BOUNDS
 
 RHO = 0
@@ -94,63 +95,3 @@ class Noise:
     def precisions(self, squares: Floats) -> Floats:
         """The posterior mean of a unit's 1/σ_i²."""
         return np.asarray((self.df + self.data.rank) / (self.df * self.variance + squares))
-
-
-class Whitener:
-    """Each unit's W with W'W = Ω⁻¹: the Prais–Winsten transformation P, and then a shrinking along the level.
-
-    Series are (..., units, periods), or (..., 1, periods) for one that all units share. They come out 0 where a unit
-    has no row.
-    """
-
-    def __init__(self, data: UnitSeries, rho: float, level_ratio: float) -> None:
-        self._data = data
-        self._before, distance = data.previous
-        carry = np.where(distance > 0, rho**distance, 0.0)
-        self._own = data.seen * np.sqrt((1 - rho**2) / (1 - carry**2))
-        self._on_before = -carry * self._own
-        level = self._own + self._on_before  # P·1
-        squares = (level**2).sum(axis=1, keepdims=True)
-        self._level = level / np.sqrt(squares)
-        # A fixed level is the limit of a random one, less a constant: the restricted likelihood.
-        growth = squares if data.has_levels else 1 + level_ratio * squares / squares.max()
-        self._removed = np.ones_like(growth) if data.has_levels else 1 - growth**-0.5
-        self.log_determinants = np.log(growth[:, 0]) - 2 * np.log(np.where(data.seen, self._own, 1.0)).sum(axis=1)
-
-    def __call__(self, series: Floats) -> Floats:
-        if self._data.is_balanced:
-            before = series[..., self._before[0]]
-        else:
-            series = np.broadcast_to(series, (*series.shape[:-2], *self._before.shape))
-            before = series[..., np.arange(len(self._before))[:, None], self._before]
-        return self._shrunk(self._own * series + self._on_before * before)
-
-    def transposed(self, whitened: Floats) -> Floats:
-        """W' times whitened series."""
-        return self._p_transposed(self._shrunk(whitened))
-
-    def grams(self, weights: Floats) -> Floats:
-        """Σ_i weight_i·Ω_i⁻¹ for each row of ``weights``, as (rows, periods, periods), in an unbalanced panel."""
-        n_periods = self._own.shape[1]
-        pairs = (np.arange(n_periods) * n_periods + self._before).ravel()
-        levels = self._p_transposed(self._level) * np.sqrt(self._removed * (2 - self._removed))
-        grams = -(weights[:, None] * levels.T) @ levels
-        for gram, row in zip(grams, weights[..., None], strict=True):
-            lower = np.bincount(pairs, (row * self._own * self._on_before).ravel(), gram.size).reshape(gram.shape)
-            diagonal = np.bincount(self._before.ravel(), (row * self._on_before**2).ravel(), n_periods)
-            gram += lower + lower.T + np.diag(diagonal + (row * self._own**2).sum(axis=0))
-        return np.asarray(grams)
-
-    def _p_transposed(self, series: Floats) -> Floats:
-        """A row is the one before for at most one other."""
-        raw = self._own * series
-        if self._data.is_balanced:
-            raw[..., :-1] += (self._on_before * series)[..., 1:]
-        else:
-            units, periods = np.nonzero(self._data.previous[1])
-            raw[..., units, self._before[units, periods]] += (self._on_before * series)[..., units, periods]
-        return np.asarray(raw)
-
-    def _shrunk(self, series: Floats) -> Floats:
-        along = np.einsum("...t,...t->...", series, self._level)[..., None]
-        return np.asarray(series - along * (self._removed * self._level))

@@ -114,6 +114,6 @@ def _regressions(point: Point) -> tuple[Floats, Floats, Floats, Floats]:
 def _leverages(point: Point) -> Floats:
     """Each unit's share in each group's path, averaged over its periods. In a balanced panel it is the same in all."""
     weights = point.weights
-    seen = np.broadcast_to(point.noise.data.seen * 1.0, point.whitened.shape[1:])
-    shares = weights * (1 / (weights @ seen) @ seen.T) / seen.sum(axis=1)
+    seen = point.noise.data.by_period(np.ones(1))
+    shares = weights * (1 / (weights @ seen) @ seen.T) / point.noise.data.seen.sum(axis=1)
     return np.asarray(np.minimum(shares, _MOST_LEVERAGE))

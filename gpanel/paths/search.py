@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpanel._typing import Floats, Ints
+from gpanel.limits import chunks
 from gpanel.linalg import TINY
 from gpanel.paths.em import Means, Point, climb, from_probabilities, shares_of, solve_by_group
 from gpanel.paths.noise import Noise
@@ -63,6 +66,14 @@ def _partition(probabilities: Floats) -> bytes:
     return np.asarray(first[labels]).tobytes()
 
 
+class _Units(NamedTuple):
+    """Some units' whitened series as (units, series, periods), a 1 where they have a row, and their Gram matrices."""
+
+    series: Floats
+    seen: Floats
+    grams: Floats
+
+
 class _Explorer:
     """EM with the noise held. Paths are means of whitened series, which is exact in a balanced panel.
 
@@ -79,11 +90,11 @@ class _Explorer:
         y = Means(mean_slopes[None], guide.means.common, mean_path[None]).residuals(data)
         self._series = noise.whitener(np.concatenate([data.values[data.columns.regressors], y])).transpose(1, 0, 2)
         self._grams = self._series @ self._series.swapaxes(1, 2)
-        self._seen = np.broadcast_to(data.seen * 1.0, y.shape[1:])
         # An order that comes from the data makes the draws independent of the units' names.
         order = np.argsort(self._grams[:, -1, -1], kind="stable")
         size = min(_EXPLORED_UNITS * n_groups, len(order))
         self._sample = order[((np.arange(size) + 0.5) * len(order) / size).astype(int)]
+        self._sampled = self._on_calendar(self._sample)
 
     def contenders(self, n_starts: int, rng: np.random.Generator, known: Point | None) -> list[Floats]:
         """All units' probabilities at the best distinct results. Half the starts move one of the ``known`` groups."""
@@ -92,18 +103,24 @@ class _Explorer:
         shares = np.full(weights.shape[:2], 1 / self._n_groups)
         for _ in range(_STEPS):
             fitted = self._fit(weights)
-            probabilities, weights, values = self._expect(self._squares(*fitted, sample), shares, sample)
+            probabilities, weights, values = self._expect(self._squares(*fitted, self._sampled), shares, sample)
             shares = shares_of(probabilities)
         order = np.argsort(-values, kind="stable")
         chosen = order[np.diff(values[order], prepend=np.inf) < -_NEW][:_POLISHED]
         everyone = np.arange(len(self._series))
-        squares = self._squares(fitted[0][chosen], fitted[1][chosen], everyone)
+        parts = (self._on_calendar(everyone[units]) for units in chunks(len(everyone), self._sampled.series[0].size))
+        squares = np.concatenate([self._squares(fitted[0][chosen], fitted[1][chosen], part) for part in parts], axis=2)
         return list(self._expect(squares, shares[chosen], everyone)[0])
+
+    def _on_calendar(self, units: Ints) -> _Units:
+        data = self._noise.data
+        seen = data.on_calendar(np.ones((len(units), self._series.shape[2])), units)
+        return _Units(data.on_calendar(self._series[units], units), seen, self._grams[units])
 
     def _seeds(self, n_starts: int, rng: np.random.Generator, known: Floats | None) -> Floats:
         """Each group starts from a unit and its nearest neighbours. The unit is drawn by misfit, as in k-means++."""
         sample = self._sample
-        y, seen = self._series[sample, -1], self._seen[sample]
+        y, seen = self._sampled.series[:, -1], self._sampled.seen
         # Groups come in all sizes, and so do these.
         sizes = np.maximum(len(sample) / (2 * self._n_groups), 1) ** rng.random((self._n_groups, n_starts, 1))
         weights = np.zeros((n_starts, self._n_groups, len(sample)))
@@ -125,23 +142,23 @@ class _Explorer:
 
     def _fit(self, weights: Floats) -> tuple[Floats, Floats]:
         """The coefficients on (x, w, y) that make a residual, and the paths."""
-        sample = self._sample
+        series, seen, own_grams = self._sampled
         weights = weights + _LEAST_SHARE * weights.mean()
-        sums = np.tensordot(weights, self._series[sample], 1)
-        means = sums / np.maximum(weights @ self._seen[sample], TINY)[:, :, None]
+        sums = np.tensordot(weights, series, 1)
+        means = sums / np.maximum(weights @ seen, TINY)[:, :, None]
         coefficients = np.ones((*weights.shape[:2], sums.shape[2]))
         if sums.shape[2] > 1:
-            grams = np.tensordot(weights, self._grams[sample], 1) - sums @ means.swapaxes(2, 3)
+            grams = np.tensordot(weights, own_grams, 1) - sums @ means.swapaxes(2, 3)
             coefficients[..., :-1] = -solve_by_group(self._noise.data.columns, grams)
         return coefficients, np.einsum("sga,sgat->sgt", coefficients, means)
 
-    def _squares(self, coefficients: Floats, paths: Floats, units: Ints) -> Floats:
+    def _squares(self, coefficients: Floats, paths: Floats, units: _Units) -> Floats:
         def flat(left: Floats, right: Floats) -> Floats:
             return (left[..., None] * right[..., None, :]).reshape(*left.shape[:2], -1)
 
-        own = flat(coefficients, coefficients) @ self._grams[units].reshape(len(units), -1).T
-        cross = flat(coefficients, paths) @ self._series[units].reshape(len(units), -1).T
-        return np.asarray((own - 2 * cross + paths**2 @ self._seen[units].T).clip(0))
+        own = flat(coefficients, coefficients) @ units.grams.reshape(len(units.seen), -1).T
+        cross = flat(coefficients, paths) @ units.series.reshape(len(units.seen), -1).T
+        return np.asarray((own - 2 * cross + paths**2 @ units.seen.T).clip(0))
 
     def _expect(self, squares: Floats, shares: Floats, units: Ints) -> tuple[Floats, Floats, Floats]:
         """The probabilities, the weights, and each start's log likelihood up to a constant."""

@@ -1,11 +1,13 @@
-"""A panel as one series for each unit, on a grid of units × periods."""
+"""A panel as one series for each unit, with each unit's periods side by side."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.limits import MAX_WORKING_CELLS, check_limit
@@ -20,12 +22,12 @@ _SWEPT = 1e-10  # of a series' size
 
 @dataclass(frozen=True, eq=False)
 class UnitSeries:
-    """``values`` is (x*, w*, y*) as (series, units, periods), with 0 where a unit has no row.
+    """``values`` is (x*, w*, y*) as (series, units, places). A unit's periods fill its first places, and 0 the rest.
 
     Attributes
     ----------
-    seen
-        Whether a unit has a row, as (units, periods); one row for all if they agree.
+    periods, seen
+        The period in each place, and whether there is one, as (units, places); one row for all if they agree.
     dates
         Each period's place on the calendar.
     has_levels
@@ -35,6 +37,7 @@ class UnitSeries:
     """
 
     values: Floats
+    periods: Ints
     seen: Bools
     dates: Ints
     columns: Columns
@@ -48,23 +51,29 @@ class UnitSeries:
         panel = products.panel
         basis = products.basis
         dates = panel.used_periods
-        shape = (panel.n_units, len(dates))
-        size = len(basis.columns) * shape[0] * shape[1]
-        check_limit(size, MAX_WORKING_CELLS, "For sorting by time paths, columns × units × periods", COARSEN)
-        cells = panel.units.codes() * shape[1] + np.searchsorted(dates, panel.period)
+        cells, cell_of_row = _cells(panel)
+        units, dates_of_cells = np.divmod(cells, panel.n_periods)
+        lengths = np.bincount(units)
+        size = len(basis.columns) * panel.n_units * int(lengths.max())
+        check_limit(size, MAX_WORKING_CELLS, "For sorting by time paths, columns × units × the most periods", COARSEN)
+        seen = np.arange(lengths.max()) < lengths[:, None]
+        periods = np.zeros(seen.shape, dtype=int)
+        periods[seen] = np.searchsorted(dates, dates_of_cells)
         rows = basis.matrix @ panel.effects.entity.remove(panel, panel.values - basis.shift[:, None])
-        values = np.array([_cell_means(panel, cells, row, shape[0] * shape[1]) for row in rows]).reshape(-1, *shape)
-        seen = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape) > 0
-        seen = seen[:1] if seen.all() else seen
+        values = np.zeros((len(rows), *seen.shape))
+        for out, row in zip(values, rows, strict=True):
+            out[seen] = _cell_means(panel, cell_of_row, row, len(cells))
+        if len(cells) == panel.n_units * len(dates):
+            periods, seen = periods[:1].copy(), seen[:1]
         facts = (bool(panel.effects.entity), bool(panel.columns.lagged_outcomes), has_lumpy_outcome(panel))
-        return cls(values, seen, dates, basis.columns, *facts)
+        return cls(values, periods, seen, dates, basis.columns, *facts)
 
     def __len__(self) -> int:
         return int(self.values.shape[1])
 
     @property
     def is_balanced(self) -> bool:
-        return bool(self.seen.all())
+        return len(self.seen) == 1
 
     @cached_property
     def rank(self) -> Floats:
@@ -72,12 +81,36 @@ class UnitSeries:
         return np.broadcast_to(self.seen.sum(axis=1) - 1.0 * self.has_levels, len(self))
 
     @cached_property
-    def previous(self) -> tuple[Ints, Ints]:
-        """The period of each cell's last row before, and its distance on the calendar; 0 if there is none."""
-        periods = np.arange(len(self.dates))
-        latest = np.maximum.accumulate(np.where(self.seen, periods, -1), axis=1)
-        before = np.hstack([np.full((len(latest), 1), -1), latest[:, :-1]])
-        return before.clip(0), np.where(self.seen & (before >= 0), self.dates - self.dates[before], 0)
+    def steps(self) -> Ints:
+        """Each place's distance on the calendar from the one before; 0 if either is empty."""
+        dates = self.dates[self.periods]
+        return np.asarray(np.diff(dates, prepend=dates[:, :1]) * self.seen)
+
+    def along(self, paths: Floats) -> Floats:
+        """Paths (..., periods) in each unit's places, as (..., units or 1, places)."""
+        return paths[..., None, :] if self.is_balanced else paths[..., self.periods]
+
+    def by_period(self, series: Floats) -> Any:
+        """One series (units, places) as a sparse matrix (units, periods)."""
+        shape = (len(self), self.seen.shape[1])
+        bounds = np.arange(len(self) + 1) * shape[1]
+        entries = (np.broadcast_to(series * self.seen, shape).ravel(), np.broadcast_to(self.periods, shape).ravel())
+        return sparse.csr_matrix((*entries, bounds), shape=(len(self), len(self.dates)))
+
+    def on_calendar(self, series: Floats, units: Ints) -> Floats:
+        """The series (..., places) of these units, which come first, as (..., periods); 0 where a unit has no row."""
+        if self.is_balanced:
+            return series
+        spread = np.zeros((*series.shape[:-1], len(self.dates)))
+        unit, place = np.nonzero(self.seen[units])
+        spread[unit, ..., self.periods[units][unit, place]] = series[unit, ..., place]
+        return spread
+
+
+def _cells(panel: Panel) -> tuple[Ints, Ints]:
+    """A number for each pair of unit and period that has rows, ascending; and each row's pair."""
+    keys = panel.units.codes() * np.int64(panel.n_periods) + panel.period
+    return np.unique(keys, return_inverse=True) if panel.nested else (keys, np.arange(len(keys)))
 
 
 def _cell_means(panel: Panel, cells: Ints, series: Floats, n_cells: int) -> Floats:

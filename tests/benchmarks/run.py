@@ -2,7 +2,7 @@
 
     python tests/benchmarks/run.py [SECTION ...] [--data FOLDER]
 
-The job is from_formula, fit(), the standard errors, membership_cs() and to_frame(). The programs take turns on the
+The job is from_formula, a fit, the standard errors, membership_cs() and to_frame(). The programs take turns on the
 same panels, and each figure is a median or a ratio of medians.
 """
 
@@ -15,7 +15,6 @@ import platform
 import subprocess
 import sys
 import time
-import tracemalloc
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -24,6 +23,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from linearmodels import PanelOLS
+from shapes import awkward, shapes
+from timing import peak_of, seconds, table
 
 import gpanel
 from gpanel.simulation import Design
@@ -31,8 +32,8 @@ from gpanel.simulation import Design
 BASE = Design(n_units=200, n_periods=120, sigma=0.2, rho=0.25, entity_effects=True, time_effects=True)
 NOISE = {"apart": 0.02, "overlapping": 0.2}
 SHAPES = {(200, 120): 9, (10_000, 100): 3, (100_000, 100): 1, (50_000, 10): 3}  # with the number of panels
-JOBS = {"Default": {}, "Mixture": {"method": "mixture"}}
-MIXTURE = JOBS["Mixture"]
+SOFT = {"method": "soft"}
+JOBS = {"Soft": SOFT, "k-means": {}}
 
 
 def panel_of(design, seed):
@@ -64,12 +65,6 @@ def feols_seconds(data, effects="time"):
     return seconds(lambda: feols(f"y ~ x1 + x2 + x3 | unit + {effects}", data, vcov={"CRV1": "unit"}).se())
 
 
-def seconds(action):
-    start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
-
-
 def panel_ols(design, data):
     """One ordinary fit, from arrays that are already indexed, which is linearmodels' faster way in."""
     indexed = data.set_index(["entity" if "entity" in data else "unit", "time"])
@@ -80,19 +75,7 @@ def panel_ols(design, data):
 
 def peak_bytes(design, data, fit=None):
     """The most memory that the job holds at once, besides its input."""
-    tracemalloc.start()
-    job(design, data, fit)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
-def table(header, rows):
-    for row in (header, ["---"] * len(header)):
-        print("| " + " | ".join(row) + " |")
-    for row in rows:
-        print("| " + " | ".join(row) + " |", flush=True)
-    print()
+    return peak_of(partial(job, design, data, fit))
 
 
 def pyfixest(options):
@@ -115,7 +98,7 @@ def selection(options):
     def row(design, groups):
         data = panel_of(design, 0)
         cells = []
-        for fit, select in (({}, "fit"), ({}, "table"), (MIXTURE, "fit")):
+        for fit, select in ((SOFT, "fit"), (SOFT, "table"), ({}, "fit")):
             at_four = np.median([job(design, data, fit).sum() for _ in range(5 if len(data) < 1e5 else 1)])
             selecting = job(design, data, fit, select).sum()
             cells.append(f"{selecting:.1f} ({selecting / at_four:.1f}×)")
@@ -127,7 +110,7 @@ def selection(options):
         if n * t <= 1e6
         for groups, sigma in NOISE.items()
     )
-    table(["N × T", "Groups", "`fit()`, s", "`select_n_groups()`, s", "Mixture, s"], rows)
+    table(["N × T", "Groups", "Soft, s", "Soft with its table, s", "k-means, s"], rows)
 
 
 def irregular(options):
@@ -218,7 +201,11 @@ def public_data(options):
 
     savings = model("savings", "savings ~ lagsavings + cpi + interest + gdp + EntityEffects", "code")
     carbon = model("co2_intensity", "intens ~ EntityEffects + GroupTimeEffects", "country_code", 8)
+    castle = model("castle", "l_homicide ~ post + EntityEffects + TimeEffects", "state")
     cases = {
+        "Castle laws: the Classifier-Lasso at ten penalties, G = 1 to 8": lambda: castle.fit(
+            method="classo", progress=False
+        ),
         "Savings: the Classifier-Lasso at one penalty, G = 1 to 5": lambda: savings.select_n_groups(
             range(1, 6), method="classo", penalty=1.5485, progress=False
         ),
@@ -232,13 +219,26 @@ def public_data(options):
     )
 
 
+def paths(options):
+    """Three groups with a time path each, beside one two-way fit."""
+
+    def row(n_units, n_periods):
+        design = replace(BASE, n_units=n_units, n_periods=n_periods, slopes=BASE.group_params[:3], path_gap=12)
+        data = panel_of(design, 0)
+        times = [[feols_seconds(data), *(job(design, data, fit).sum() for fit in JOBS.values())] for _ in range(3)]
+        theirs, *ours = np.median(times, axis=0)
+        return [name_of(design), f"{theirs:.3f}", *(f"{each:.3f} ({each / theirs:.1f}×)" for each in ours)]
+
+    feols_seconds(panel_of(BASE, 0))
+    sizes = ((200, 120), (10_000, 100), (50_000, 10))
+    table(["N × T", "feols, s", *(f"{name}, s" for name in JOBS)], (row(*size) for size in sizes))
+
+
 def counts(options):
     """A Poisson model of a million rows, with three groups, both effects and the set, beside one fepois fit."""
     from pyfixest import fepois
 
-    design = replace(
-        BASE, n_units=10_000, n_periods=100, slopes=[[0.6, 0.3], [0.0, 0.3], [0.3, -0.3]], regressor_sd=1.0
-    )
+    design = replace(BASE, n_units=10_000, n_periods=100, slopes=[[0.6, 0.3], [0.0, 0.3], [0.3, -0.3]])
     rows = []
     for family, (groups, regressor_sd) in itertools.product(
         ("poisson", "logit"), (("apart", 3.0), ("overlapping", 1.0))
@@ -259,10 +259,7 @@ def counts(options):
         theirs = partial(fepois, "y ~ x1 + x2 | unit + time", data, vcov={"CRV1": "unit"})
         theirs()
         ours, reference = np.median([[seconds(whole_job), seconds(theirs)] for _ in range(3)], axis=0)
-        tracemalloc.start()
-        whole_job()
-        peak = tracemalloc.get_traced_memory()[1] / data.memory_usage().sum()
-        tracemalloc.stop()
+        peak = peak_of(whole_job) / data.memory_usage().sum()
         rows.append([family, groups, f"{reference:.2f}", f"{ours:.2f} ({ours / reference:.1f}×)", f"{peak:.1f}"])
     table(["Family", "Groups", "fepois, s", "gpanel, s", "Peak memory, × the frame"], rows)
 
@@ -294,10 +291,7 @@ def absorbed(options):
             [seconds(lambda: ours(effects)), feols_seconds(data, effects.replace(":", "^"))] for _ in range(repeats)
         ]
         own, other = np.median(times, axis=0)
-        tracemalloc.start()
-        ours(effects)
-        peak = tracemalloc.get_traced_memory()[1] / data.memory_usage().sum()
-        tracemalloc.stop()
+        peak = peak_of(partial(ours, effects)) / data.memory_usage().sum()
         return [name, f"{own:.2f}", f"{other:.2f}", f"{own / other:.1f}", f"{peak:.1f}×"]
 
     feols_seconds(data.head(50_000), "region^time")  # the first call compiles
@@ -307,14 +301,17 @@ def absorbed(options):
 
 SECTIONS = {
     section.__name__: section
-    for section in (pyfixest, selection, absorbed, counts, irregular, rival, growth, many_groups, public_data, imports)
+    for section in (
+        *(pyfixest, selection, absorbed, paths, counts, irregular, rival),
+        *(growth, shapes, awkward, many_groups, public_data, imports),
+    )
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; by default all")
-    parser.add_argument("--data", type=Path, help="the folder with savings.csv and co2_intensity.csv")
+    parser.add_argument("--data", type=Path, help="the folder with the public data sets")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
@@ -325,7 +322,7 @@ def main():
     )
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}\n")
     warm = panel_of(BASE, 0)
-    job(BASE, warm), job(BASE, warm, MIXTURE), panel_ols(BASE, warm)
+    job(BASE, warm), job(BASE, warm, SOFT), panel_ols(BASE, warm)
     for name in options.sections or SECTIONS:
         SECTIONS[name](options)
 

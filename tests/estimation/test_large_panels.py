@@ -10,6 +10,7 @@ from panels import SLOPES, assert_same, make_panel, model
 
 from gpanel import GPanelWarning, limits, linalg
 from gpanel.grouping.kmeans import boundary, driver, links
+from gpanel.grouping.kmeans.objectives import build_objective
 from gpanel.linear import slope_system
 from gpanel.mixture import search as mixture_search
 from gpanel.panel import Layout
@@ -107,6 +108,18 @@ def test_group_paths_by_classes_of_periods(monkeypatch):
     monkeypatch.setattr(links, "_MOST_PRODUCTS", 0)
     assert ours.fit().ssr == pytest.approx(expected.ssr, rel=1e-10)
     assert expected.reassign().membership.equals(expected.membership)
+
+
+def test_group_paths_by_a_system_of_entities(monkeypatch):
+    data = make_panel(3, n_units=10, n_periods=40, noise=5, paths=True, drop=0.2, nested=True)
+    ours = model(data, "y ~ x1 + EntityEffects + GroupTimeEffects", unit="unit")
+    labels = np.random.default_rng(0).integers(3, size=(5, 10))
+    by_class = build_objective(ours._data.products).assess(labels, 3, refit=True)
+    monkeypatch.setattr(links, "_FEW_CLASSES", 0)
+    objective = build_objective(ours._data.products)
+    assert isinstance(objective.links, links.LinksByEntity)
+    for found, expected in zip(objective.assess(labels, 3, refit=True), by_class, strict=True):
+        assert_allclose(found, expected, rtol=1e-5)
 
 
 def staggered(n_units=150, n_periods=60, length=8):

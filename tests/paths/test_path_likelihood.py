@@ -5,7 +5,7 @@ import pytest
 from panels import make_panel, model
 from scipy import optimize, stats
 
-from gpanel.paths.em import Means, Point, climb
+from gpanel.paths.em import Means, Point, climb, fit_means
 from gpanel.paths.noise import Noise
 from gpanel.paths.search import one_group, search
 from gpanel.paths.series import UnitSeries
@@ -20,12 +20,13 @@ def series(entity_effects, drop, **options):
 @pytest.mark.parametrize("drop", [0.0, 0.2])
 @pytest.mark.parametrize("entity_effects", [False, True])
 def test_the_density_is_a_multivariate_t(entity_effects, drop):
-    data, _ = series(entity_effects, drop)
+    data, rows = series(entity_effects, drop)
     noise = Noise(data, np.array([np.arctanh(0.6), np.log(3.0) * (not entity_effects), np.log(1.7), np.log(5.0)]))
     means = Means(np.array([[0.3]]), np.array([0.2]), np.arange(6.0)[None])
     point = Point(means, noise, np.ones(1))
     seen = np.broadcast_to(data.seen, (24, 6))
-    scatters = [(0.6 ** np.abs(t[:, None] - t)) / (1 - 0.36) for t in map(np.flatnonzero, seen)]
+    periods = [frame["t"].to_numpy() for _, frame in rows.groupby("unit")]
+    scatters = [(0.6 ** np.abs(t[:, None] - t)) / (1 - 0.36) for t in periods]
     level = 2.0 / max(np.linalg.inv(scatter).sum() for scatter in scatters)
     for unit, scatter in enumerate(scatters):
         errors = point.residuals[0, unit, seen[unit]]
@@ -58,7 +59,9 @@ def test_a_units_series_is_its_period_effects_beside_its_entities():
     assert frame["id"].nunique() > 1
     design = np.eye(6)[frame["t"] - 1], frame["id"].to_numpy()[:, None] == frame["id"].unique()
     effects = np.linalg.lstsq(np.hstack(design), frame["x1"], rcond=None)[0][:6]
-    assert abs(np.corrcoef(data.values[0, 0, data.seen[0]], effects[data.seen[0]])[0, 1]) == pytest.approx(1, abs=1e-9)
+    assert abs(
+        np.corrcoef(data.values[0, 0, data.seen[0]], effects[data.periods[0, data.seen[0]]])[0, 1]
+    ) == pytest.approx(1, abs=1e-9)
 
 
 def test_the_noise_does_not_collapse_onto_single_units():
@@ -72,3 +75,14 @@ def test_the_noise_does_not_collapse_onto_single_units():
     end, converged = climb(start, 1000, 1e-5)
     assert converged
     assert end.noise.variance > 0.1 * pooled.noise.variance
+
+
+@pytest.mark.parametrize("entity_effects", ["", " + EntityEffects"])
+def test_the_paths_of_few_long_series_are_those_of_the_full_system(monkeypatch, entity_effects):
+    data = make_panel(n_units=12, n_periods=50, drop=0.15, paths=True)
+    series = UnitSeries.of(model(data, "y ~ x1 + GroupTimeEffects" + entity_effects)._data.products)
+    noise = Noise.white(series, 1.0).with_vector(np.array([0.5, 1.0, 0.0, 2.0]))
+    weights = np.random.default_rng(0).uniform(size=(2, 12))
+    by_units = Point(fit_means(noise, weights), noise, np.full(2, 0.5))
+    monkeypatch.setattr("gpanel.paths.whitening._FEW_UNITS", np.inf)
+    assert by_units.logs == pytest.approx(Point(fit_means(noise, weights), noise, np.full(2, 0.5)).logs)

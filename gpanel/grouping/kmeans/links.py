@@ -2,7 +2,8 @@
 
 A group's period effects e solve (D − L'L)e = s, with D its weight in each period and a row of L for each of its
 entities. Periods in which every entity has the same weight are alike to L. So only the mean effect of each class
-of such periods needs that system, and most panels have far fewer classes than periods.
+of such periods needs that system, and most panels have far fewer classes than periods. Where a panel has
+fewer entities still, Woodbury's identity turns it into a system of the group's entities.
 """
 
 from __future__ import annotations
@@ -17,11 +18,12 @@ from gpanel.linear.unit_sums import totals_of
 from gpanel.panel import Segments
 
 _PATH_RIDGE = 1e-10  # entity effects leave the level of a path free; this share of each period's weight fixes it
+_FEW_CLASSES = 60  # for which solving all groups' systems at once is faster, however few the entities
 _MOST_PRODUCTS = 4_000_000  # numbers up to which each unit's L'L is kept
 
 
 @dataclass(frozen=True, eq=False)
-class Links:
+class LinksByClass:
     """L on an orthonormal basis of the classes.
 
     Attributes
@@ -38,17 +40,15 @@ class Links:
     basis: Floats
     owner: Segments
 
-    @classmethod
-    def build(cls, links: Floats, owner: Segments) -> Links:
-        """From L, as (entities, periods)."""
-        classes: dict[bytes, int] = {}
-        codes = np.array([classes.setdefault(column.tobytes(), len(classes)) for column in links.T])
-        basis = (codes == np.arange(len(classes))[:, None]) / np.sqrt(np.bincount(codes))[:, None]
-        return cls(links @ basis.T, basis, owner)
+    @property
+    def footprint(self) -> int:
+        """The numbers that a group's system takes."""
+        return 2 * len(self.basis) ** 2 + len(self.by_class)
 
-    def take(self, units: Ints, weights: Floats) -> Links:
+    def take(self, units: Ints, weights: Floats) -> LinksByClass:
         owner = Segments.from_lengths(self.owner.lengths[units])
-        return Links(self.by_class[self.owner.rows(units)] * owner.spread(np.sqrt(weights))[:, None], self.basis, owner)
+        by_class = self.by_class[self.owner.rows(units)] * owner.spread(np.sqrt(weights))[:, None]
+        return LinksByClass(by_class, self.basis, owner)
 
     def solve(self, members: Floats, sums: Floats, weights: Floats) -> Floats:
         """e for the ``sums`` (starts, groups, series, periods) of groups with these ``members`` and ``weights``."""
@@ -84,3 +84,44 @@ class Links:
             rows = self.by_class[self.owner.spread(members[place]) > 0]
             products[place] = rows.T @ rows
         return products
+
+
+@dataclass(frozen=True, eq=False)
+class LinksByEntity:
+    """L itself, as (entities, periods), with the methods of :class:`LinksByClass`."""
+
+    links: Floats
+    owner: Segments
+
+    @property
+    def footprint(self) -> int:
+        return len(self.links)
+
+    def take(self, units: Ints, weights: Floats) -> LinksByEntity:
+        owner = Segments.from_lengths(self.owner.lengths[units])
+        return LinksByEntity(self.links[self.owner.rows(units)] * owner.spread(np.sqrt(weights))[:, None], owner)
+
+    def solve(self, members: Floats, sums: Floats, weights: Floats) -> Floats:
+        """e = D⁻¹s + D⁻¹L'(I − LD⁻¹L')⁻¹LD⁻¹s."""
+        roots = (weights * (1 + _PATH_RIDGE) + (weights == 0)) ** -0.5
+        effects = sums * roots[:, :, None]
+        for place in np.ndindex(members.shape[:2]):
+            rows = self.links[self.owner.spread(members[place]) > 0] * roots[place]
+            effects[place] += np.linalg.solve(np.eye(len(rows)) - rows @ rows.T, rows @ effects[place].T).T @ rows
+        return np.asarray(effects * roots[:, :, None])
+
+    def explained(self, paths: Floats) -> Floats:
+        return self.owner.sum(np.tensordot(paths, self.links.T, 1) ** 2)
+
+
+Links = LinksByClass | LinksByEntity
+
+
+def build_links(links: Floats, owner: Segments) -> Links:
+    """From L, as (entities, periods)."""
+    classes: dict[bytes, int] = {}
+    codes = np.array([classes.setdefault(column.tobytes(), len(classes)) for column in links.T])
+    if len(classes) > max(len(links), _FEW_CLASSES):
+        return LinksByEntity(links, owner)
+    basis = (codes == np.arange(len(classes))[:, None]) / np.sqrt(np.bincount(codes))[:, None]
+    return LinksByClass(links @ basis.T, basis, owner)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.grouping.kmeans.links import Links
+from gpanel.grouping.kmeans.links import Links, build_links
 from gpanel.limits import chunks
 from gpanel.linalg import TINY, solve_vectors, with_ridge
 from gpanel.linear.coupling import Coupling
@@ -243,7 +243,7 @@ class PathObjective:
         weights = cells.toarray()
         links = None
         if panel.effects.entity and not is_separable(cells):
-            links = Links.build(weights / np.sqrt(panel.entity_weights)[:, None], panel.members)
+            links = build_links(weights / np.sqrt(panel.entity_weights)[:, None], panel.members)
         return cls(gram, period_sums, panel.members.sum(weights, axis=0), columns, links)
 
     @property
@@ -267,7 +267,7 @@ class PathObjective:
 
     def footprint(self, n_groups: int) -> int:
         n_units, count, n_periods = self.period_sums.shape
-        linked = 0 if self.links is None else 2 * len(self.links.basis) ** 2 + len(self.links.by_class)
+        linked = 0 if self.links is None else self.links.footprint
         return n_groups * (4 * n_units + 3 * count * (count + n_periods) + linked)
 
     def assess(self, labels: Ints, n_groups: int, refit: bool) -> tuple[Floats, Floats]:
