@@ -136,6 +136,11 @@ class UnitEstimates:
         """V_i⁻¹, as (units, p, p)."""
         return self.precision_roots.transpose(0, 2, 1) @ self.precision_roots
 
+    @cached_property
+    def common_squares(self) -> Floats:
+        """The diagonal of Σ_i F_i'F_i."""
+        return self.on_common.column_squares()
+
     def explored(self, n_groups: int) -> UnitEstimates:
         """The units that stand for a large panel where many starts are tried."""
         size = _EXPLORED_UNITS * n_groups

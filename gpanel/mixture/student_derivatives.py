@@ -154,14 +154,14 @@ class StudentDerivatives:
         _, p, count = self._data.on_common.shape
         roots = self._densities.roots
         information = np.zeros((len(self.scores) + count, count))
-        squares = np.zeros(count)
+        squares = self._data.common_squares if roots is None else np.zeros(count)
         for units, on_common in self._data.on_common.parts(p * max(count, len(self.scores))):
             if roots is not None:
                 on_common = on_common.after(np.ascontiguousarray(roots[..., units].transpose(2, 0, 1)))
+                squares += on_common.column_squares()
             with_others, with_itself = self._on_shift_information(units)
             information[:-count] += on_common.transposed_times(with_others.swapaxes(1, 2))
             information[-count:] += on_common.gram(np.ascontiguousarray(with_itself.T))
-            squares += on_common.column_squares()
         return information, squares
 
     def _on_shift_information(self, units: slice) -> tuple[Floats, Floats]:

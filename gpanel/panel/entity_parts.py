@@ -66,9 +66,8 @@ class EntityEffects(EntityPart):
     def remove(self, layout: Layout, series: Floats) -> Floats:
         entities = layout.entities
         # Taking off the first value beforehand turns a constant series into exact zeros.
-        series = series - entities.spread(series[..., entities.starts])
-        series -= entities.spread(layout.entity_means(series))
-        return series
+        series = entities.subtract(series, series[..., entities.starts])
+        return entities.subtract(series, layout.entity_means(series), in_place=True)
 
     def orthonormal(self, layout: Layout) -> Floats:
         return layout.weigh(layout.entities.spread(layout.entity_weights**-0.5))[None]

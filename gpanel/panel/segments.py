@@ -10,6 +10,7 @@ import numpy as np
 from gpanel._typing import Floats, Ints
 
 # Multiplications per run above which one BLAS call for each run beats element-wise products.
+_LEAST_FOLDED = 30  # rows in a run, from which broadcasting beats repeating
 _WORTH_A_CALL = 3_000
 
 
@@ -64,6 +65,13 @@ class Segments:
     def spread(self, values: Floats) -> Floats:
         """Repeat one value per run over the run's rows: (..., runs) gives (..., rows)."""
         return np.repeat(values, self.width or self.lengths, axis=-1)
+
+    def subtract(self, values: Floats, by_run: Floats, in_place: bool = False) -> Floats:
+        """``values`` (..., rows) less one number for each run (..., runs)."""
+        if self.width < _LEAST_FOLDED or (in_place and not values.flags.c_contiguous):
+            return np.subtract(values, self.spread(by_run), out=values if in_place else None)
+        folded = self.fold(values)
+        return np.subtract(folded, by_run[..., None], out=folded if in_place else None).reshape(values.shape)
 
     def is_constant(self, values: Ints) -> bool:
         """Whether each run holds a single value."""

@@ -153,6 +153,8 @@ class Design:
     path_gap: float | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.slopes, pd.DataFrame):
+            object.__setattr__(self, "slopes", self.slopes.to_numpy())
         _check_slopes(self.slopes)
         number("spread", self.spread, 0, include_low=True)
         for name in ("shared_noise", "shared_regressors", "instrument_share", "measurement_error"):

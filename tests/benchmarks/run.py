@@ -223,7 +223,7 @@ def paths(options):
     """Three groups with a time path each, beside one two-way fit."""
 
     def row(n_units, n_periods):
-        design = replace(BASE, n_units=n_units, n_periods=n_periods, slopes=BASE.group_params[:3], path_gap=12)
+        design = replace(BASE, n_units=n_units, n_periods=n_periods, slopes=BASE.slopes[:3], path_gap=12)
         data = panel_of(design, 0)
         times = [[feols_seconds(data), *(job(design, data, fit).sum() for fit in JOBS.values())] for _ in range(3)]
         theirs, *ours = np.median(times, axis=0)

@@ -205,3 +205,8 @@ def test_the_weighted_procedure_is_not_presented_as_recommended():
         assert "SOFT" in study.notes[0]
     assert "'recommended', which is not a recommendation" in default.notes[1]
     assert coverage_study(design, PAPER, n_draws=2, seed=1).notes == []
+
+
+def test_a_designs_slopes_may_be_a_table():
+    table = Design().group_params[:2]
+    assert Design(slopes=table).simulate(0).data.equals(Design(slopes=table.to_numpy()).simulate(0).data)
