@@ -204,7 +204,7 @@ def test_other_bad_arguments():
         ("y ~ C(row)", 2, "term C.row. is 39,999"),
         ("y ~ C(t):C(part)", 2, "columns"),
         ("y ~ x1", 101, "groups is 101"),
-        ("y ~ x1 + TimeEffects", 2, "cross-products"),
+        ("y ~ x1 + GroupTimeEffects", 2, "cross-products"),
     ],
 )
 def test_limits_come_before_the_memory(formula, n_groups, pattern):
