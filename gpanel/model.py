@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 from gpanel.base.model import PanelModel
@@ -11,13 +12,13 @@ from gpanel.diagnostics.invented_groups import warn_of_invented_groups
 from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import OptionError
 from gpanel.fitting.evaluation import evaluate
-from gpanel.fitting.fit_options import DEFAULT_COV_TYPE, FitKeywords, read_fit_options
+from gpanel.fitting.fit_options import DEFAULT_COV_TYPE, FitKeywords, FitOptions, read_fit_options
 from gpanel.fitting.fitter import Fitter, fit_given_number
 from gpanel.fitting.group_number import select
 from gpanel.fitting.model_data import require_data
 from gpanel.options import choice, strict_keywords
 from gpanel.results import GroupedPanelResults
-from gpanel.selection import GroupSelection
+from gpanel.selection import GroupSelection, selection_of
 
 
 class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
@@ -252,9 +253,12 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
             raise OptionError("membership= and start= fix the number of groups, so there is nothing to select.")
         state = select(Fitter(require_data(self._data), self._metadata, options), candidates, criterion)
         warn_of_invented_groups(state)
-        assert state.selection is not None
-        table = state.selection.table.copy()
-        return GroupSelection(state.fit.n_groups, self._results(state), table, state.selection.criterion)
+        return selection_of(self._results(state), partial(self._fit_with, options))
+
+    def _fit_with(self, options: FitOptions, n_groups: int) -> GroupedPanelResults:
+        results = self._results(fit_given_number(require_data(self._data), self._metadata, options, n_groups))
+        results.model.n_groups = n_groups
+        return results
 
     @strict_keywords
     def homogeneity_test(self, kind: Literal["robust", "pesaran-yamagata"] = "robust") -> HomogeneityTest:

@@ -22,13 +22,16 @@ from gpanel.membership.build import membership_cs, procedure_for
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.options import flag, number, strict_keywords
 from gpanel.postestimation.export import to_panel_ols
+from gpanel.postestimation.long_run import long_run
 from gpanel.postestimation.smooth_paths import smooth_paths
 from gpanel.postestimation.unit_tables import UnitTables, own_slope_tables
 from gpanel.regression import RegressionVocabulary
 from gpanel.report import plots
 from gpanel.report.fit_summary import SummaryOptions, fit_summary, fit_summary2
+from gpanel.report.group_tables import derived_table
 from gpanel.report.path_plot import path_plot
 from gpanel.report.positional import in_statsmodels_order
+from gpanel.report.result_frame import ResultFrame
 from gpanel.report.tables import Report, Report2
 from gpanel.storage import files
 
@@ -52,7 +55,7 @@ class GroupedPanelResults(RegressionVocabulary):
     ... ).fit()
     >>> list(res.params.index[:3])
     ['Intercept[g1]', 'market[g1]', 'size[g1]']
-    >>> bool(res.t_test("size[g1] = size[g2]").pvalue < 0.05)
+    >>> bool(res.t_test("size[g2] = 0").pvalue < 0.05)
     True
     """
 
@@ -73,6 +76,37 @@ class GroupedPanelResults(RegressionVocabulary):
     def absorbed_effects(self) -> dict[str, pd.Series]:
         """Each absorbed term's effects. Only their sum in a row is determined, so redundant levels are set to 0."""
         return self._fit.absorbed_effects()
+
+    @strict_keywords
+    def long_run(self, alpha: float = 0.05) -> ResultFrame:
+        """Each regressor's long-run effect by group: how far the outcome moves in the end, if it rises by 1 for good.
+
+        That is the sum of its coefficients at all lags, over one less the sum of the lagged outcomes'. If the outcome
+        is a change and its lagged level is a regressor, it is the effect on that level. A regressor's lags are summed
+        only if the formula makes them with ``lag()``.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level 1 − ``alpha``.
+
+        Returns
+        -------
+        ResultFrame
+            A row for each regressor and group, with its ``estimate``, ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> res = GroupedPanelOLS.from_formula(
+        ...     "np.log(EMP) ~ lag(np.log(EMP)) + np.log(GSP) + lag(np.log(GSP)) + EntityEffects",
+        ...     datasets.munnell(), n_groups=1, entity="STATE", time="YR",
+        ... ).fit(method="soft")
+        >>> list(res.long_run().index)
+        ['np.log(GSP)[g1]']
+        """
+        alpha = number("alpha", alpha, 0, 1)
+        return derived_table(self._state, long_run(self._state, alpha), alpha, "Long-Run Effects")
 
     # Groups
 

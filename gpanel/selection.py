@@ -2,20 +2,51 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from gpanel.estimation.estimators import ESTIMATORS
+from gpanel.exceptions import OptionError, listing, show
 from gpanel.grouping.criteria import Criterion
 from gpanel.options import strict_keywords
 from gpanel.report import plots
+from gpanel.report.candidates import CandidateComparison
 from gpanel.report.fit_summary import selection_summary
 from gpanel.report.tables import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class CandidateResults(Mapping[int, Any]):
+    """The results at each of the ``counts`` of groups. Those not yet ``known`` are fitted on first use."""
+
+    def __init__(self, counts: Iterable[int], known: dict[int, Any], fit: Callable[[int], Any]) -> None:
+        self._counts = list(counts)
+        self._known = known
+        self._fit = fit
+
+    def __getitem__(self, n_groups: int) -> Any:
+        if n_groups not in self:
+            raise KeyError(f"{show(n_groups)} is not among the candidates {listing(self._counts)}")
+        if n_groups not in self._known:
+            self._known[n_groups] = self._fit(int(n_groups))
+        return self._known[n_groups]
+
+    def __contains__(self, n_groups: object) -> bool:
+        return n_groups in self._counts
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._counts)
+
+    def __len__(self) -> int:
+        return len(self._counts)
+
+    def __repr__(self) -> str:
+        return f"<Results for n_groups={listing(self._counts)}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,16 +65,38 @@ class GroupSelection:
         spread of slopes, and its BIC.
     criterion : str
         The criterion that chose.
+    results : mapping
+        From each number of groups to its results. Any but the best is fitted when you first ask for it, and is what
+        ``fit`` gives with that number and the same options.
     """
 
     n_groups: int
     best: Any
     table: pd.DataFrame
     criterion: str
+    results: Mapping[int, Any] = field(default_factory=dict)
 
     def summary(self) -> Report:
         """The table, with the choice marked."""
         return selection_summary(self.table, self._criteria, self.criterion, self.n_groups, self.best.model.endog_names)
+
+    @strict_keywords
+    def compare(self, candidates: Iterable[int] | None = None) -> CandidateComparison:
+        """The candidates' coefficients side by side, and how the units move from one number of groups to the next.
+
+        Parameters
+        ----------
+        candidates : iterable of int, optional
+            The numbers of groups to show. By default they are all that were tried.
+
+        Returns
+        -------
+        CandidateComparison
+        """
+        counts = list(self.results if candidates is None else candidates if isinstance(candidates, Iterable) else ())
+        if not counts or any(count not in self.results for count in counts):
+            raise OptionError(f"candidates must be among the numbers that were tried: {listing(self.results)}.")
+        return CandidateComparison({count: self.results[count]._state for count in sorted(counts)}, self.n_groups)
 
     @strict_keywords
     def plot(self, *, ax: Any = None) -> Figure:
@@ -59,3 +112,10 @@ class GroupSelection:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def selection_of(best: Any, fit_with: Callable[[int], Any]) -> GroupSelection:
+    """From the results that a selection ended in, and a way to fit any other number of groups."""
+    selection = best._state.selection
+    results = CandidateResults(selection.table.index.tolist(), {best.n_groups: best}, fit_with)
+    return GroupSelection(best.n_groups, best, selection.table.copy(), selection.criterion, results)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from gpanel.base.results import GroupedResults
+from gpanel.base.reporting import ReportingResults
+from gpanel.exceptions import OptionError
 from gpanel.fitting.estimates import EstimatesFit, ScaledEstimates
+from gpanel.intake.estimates import read_estimates
 from gpanel.membership.distances import distance_evidence
 from gpanel.membership.from_evidence import set_from_evidence
 from gpanel.membership.procedure import Procedure
@@ -19,16 +21,18 @@ from gpanel.membership.tails.evidence import Evidence
 from gpanel.mixture.estimates import NORMAL_DF, Misfits
 from gpanel.mixture.parameters import Parameters
 from gpanel.options import number, strict_keywords
+from gpanel.postestimation.classification import classify_estimates
 from gpanel.postestimation.unit_tables import UnitTables
 from gpanel.report import fit_summary, render
 from gpanel.report.mixture_notes import mixture_notes
+from gpanel.report.result_frame import ResultFrame, titled
 from gpanel.report.tables import Report, facts_table
 from gpanel.storage import files
 
 _ASSUMED = "The estimates are taken to be unbiased, independent between units, and as precise as was stated."
 
 
-class GroupedEstimatesResults(GroupedResults):
+class GroupedEstimatesResults(ReportingResults):
     """A fitted :class:`GroupedEstimates`. A group's coefficient is named like ``slope[g1]``."""
 
     @property
@@ -64,6 +68,36 @@ class GroupedEstimatesResults(GroupedResults):
         procedure = Procedure(alpha, "sns", "adjusted", bandwidth=0.0, simultaneous=simultaneous)
         settings = [("Critical values", "SNS"), ("Variance", "given")]
         return set_from_evidence(fit, self._evidence(), units, Account(procedure, 0.0, settings, [_ASSUMED], []))
+
+    @strict_keywords
+    def classify(self, params: Any, bse: Any = None, *, cov: Any = None, df: Any = None) -> ResultFrame:
+        """The probabilities of the groups for units that were not in the fit. The groups stay as they are.
+
+        Parameters
+        ----------
+        params, bse, cov, df
+            The new units' estimates and their precision, as in :class:`GroupedEstimates`.
+
+        Returns
+        -------
+        ResultFrame
+            Units × groups, as ``membership_probabilities`` is.
+        """
+        return titled(
+            classify_estimates(self._fit, read_estimates(params, bse, cov, df)), "Probabilities of the Groups"
+        )
+
+    def long_run(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refused, since estimates do not say which term is a lagged outcome. Use ``delta_method``."""
+        raise OptionError("long_run() needs a panel's formula, which estimates lack. Use delta_method().")
+
+    def plot_event_study(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refused, since estimates have no categorical terms. Use ``plot_coefficients``."""
+        raise OptionError("plot_event_study() needs a panel's formula, which estimates lack. Use plot_coefficients().")
+
+    def plot_groups(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refused, since estimates have no periods. Use ``describe_groups``."""
+        raise OptionError("plot_groups() needs a panel's periods, which estimates lack. Use describe_groups().")
 
     @strict_keywords
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Report:

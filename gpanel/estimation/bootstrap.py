@@ -37,7 +37,7 @@ def bootstrap(original: Estimate, options: CovarianceOptions) -> Covariance:
             InferenceWarning,
         )
     deviations = draws[complete] - draws[complete].mean(axis=0)
-    return Covariance(deviations.T @ deviations / (count - 1), original.fit.panel.n_units - 1)
+    return Covariance(deviations.T @ deviations / (count - 1), original.fit.panel.n_units - 1, draws=draws[complete])
 
 
 def _draws(original: Estimate, options: CovarianceOptions) -> Floats:

@@ -83,8 +83,13 @@ def finish_mixture(data: PanelEstimates, maxima: Maxima, max_iter: int) -> Mixtu
     errors = MixtureErrors(uncertainty, *_to_user(data.common, at.centres.shape), np.arange(len(at.centres)))
     covariance = Covariance(uncertainty.of(errors.on_centres, errors.on_common), maxima.df)
     measured = replace(data.units, misfits=data.estimates.misfits(at)), data.noise
+    coefficients = _coefficients(data, at)
+    columns = data.common.products.panel.columns
+    kept = data.common.products.basis.kept[columns.x]
+    to_user = errors.on_centres[columns.x][kept, : at.centres.shape[1]].T
+    details = details.with_user_scale(to_user, coefficients.slopes[0, kept] - at.centres[0] @ to_user)
     return MixtureRegression(
-        _coefficients(data, at), covariance, details, measured, optimum.converged, data.left_effects_open, errors
+        coefficients, covariance, details, measured, optimum.converged, data.left_effects_open, errors
     )
 
 

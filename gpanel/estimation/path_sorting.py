@@ -118,9 +118,7 @@ class SortedPaths:
         """The mixture of the units' positions gives the probabilities, and all that the set allows for."""
         units = positions.estimates
         n_groups = len(positions.centres)
-        shares = Shares(np.log(shares_of(positions.probabilities))[:, None])
-        start = replace(Parameters.at_centres(positions.centres, 0), shares=shares)
-        maxima = Maxima(Search(units, n_groups, 1, max_iter, np.random.default_rng(0), start=start))
+        maxima = maxima_of_positions(positions, max_iter)
         optimum = maxima.refined(units, max_iter)
         no_first_step = FirstStep.none(len(units))
         fit, uncertainty = maxima.conclude(optimum.likelihood, no_first_step, np.ones(n_groups - 1))
@@ -132,7 +130,12 @@ class SortedPaths:
         probabilities = np.where(fit.probabilities > _NEGLIGIBLE_PROBABILITY, fit.probabilities, 0.0)
         probabilities /= probabilities.sum(axis=1, keepdims=True)
         details = replace(
-            self.details, probabilities=probabilities, shares=fit.shares, outliers=fit.outliers, n_peaks=fit.n_peaks
+            self.details,
+            probabilities=probabilities,
+            shares=fit.shares,
+            outliers=fit.outliers,
+            n_peaks=fit.n_peaks,
+            units=fit.units,
         )
         return replace(
             self,
@@ -163,3 +166,10 @@ class SortedPaths:
         if self.uncertainty is None or self.order is None:
             return np.zeros_like(values)
         return self.uncertainty.influence_on_group_totals(values[np.argsort(self.order)])[self.order]
+
+
+def maxima_of_positions(positions: Positions, max_iter: int) -> Maxima:
+    """Those nearest to the groups of the whole series, in the same order."""
+    shares = Shares.constant(shares_of(positions.probabilities))
+    start = replace(Parameters.at_centres(positions.centres, 0), shares=shares)
+    return Maxima(Search(positions.estimates, len(start.centres), 1, max_iter, np.random.default_rng(0), start=start))

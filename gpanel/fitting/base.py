@@ -15,6 +15,7 @@ from scipy import stats
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.estimation.covariances import COVARIANCES, CovarianceType
 from gpanel.estimation.estimators import EstimationOptions
+from gpanel.exceptions import OptionError
 from gpanel.linear.covariance.base import Covariance
 from gpanel.mixture.fit import MixtureFit
 from gpanel.parallel import one_blas_thread
@@ -91,6 +92,34 @@ class BaseFit(ABC):
     def n_groups(self) -> int:
         return len(self.groups)
 
+    @property
+    def probabilities(self) -> Floats:
+        """As (units, groups); 0 or 1 if the fit has no mixture."""
+        return np.eye(self.n_groups)[self.labels] if self.mixture is None else self.mixture.probabilities
+
+    @property
+    def placed(self) -> Bools:
+        """The units that have a group for a reason: the data says something of it, or the user gave it."""
+        if self.informative is None or self.n_groups == 1 or self.options.method == "membership":
+            return np.ones(len(self.labels), dtype=bool)
+        return self.informative
+
+    def require_mixture(self, what: str) -> MixtureFit:
+        if self.mixture is not None:
+            return self.mixture
+        if self.options.estimator.sorts_first:
+            raise OptionError(f"{what} needs the units' own slopes, and these units are too short to have any.")
+        raise OptionError(
+            f"{what} needs each unit's probabilities of the groups, and a fit by {self.options.method!r} has none. "
+            "Use fit(method='soft')."
+        )
+
+    def require_units(self, what: str) -> MixtureFit:
+        """The mixture, which is sure to have its ``units``."""
+        if (mixture := self.require_mixture(what)).units is None:
+            raise OptionError(f"{what} needs more than gpanel 0.2.0 saved of a mixture. Fit the model again.")
+        return mixture
+
     def by_group(self, values: Floats) -> pd.DataFrame:
         """The group-specific entries of a vector that follows ``names``, as groups × terms."""
         terms = self.slope_terms
@@ -126,6 +155,10 @@ class BaseState:
             with one_blas_thread():
                 self.covariance_source = self.covariance_source()
         return self.covariance_source
+
+    def informs(self) -> Bools:
+        """Whether each unit's data says something of each of ``fit.slope_terms``, as (units, terms)."""
+        return np.ones((len(self.fit.labels), len(self.fit.slope_terms)), dtype=bool)
 
     # Inference, in the order of ``fit.names``
 

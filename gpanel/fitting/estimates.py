@@ -98,7 +98,7 @@ def _finish(table: EstimateTable, data: ScaledEstimates, maxima: Maxima, options
         options=options,
         inference=Inference("mixture", "", use_t=not is_fixed_effect),
         converged=optimum.converged,
-        mixture=mixture,
+        mixture=mixture.with_user_scale(np.diag(1 / data.scale), data.origin),
         table=table,
         centres=data.origin + centres / data.scale,
     )

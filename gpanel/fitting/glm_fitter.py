@@ -140,6 +140,7 @@ class GLMFitter:
             step = self._step(final.probabilities, likelihoods.index_at(mean_slopes), groups)
             no_first_step = FirstStep.none(len(self.units))
             mixture, uncertainty = maxima.conclude(final, no_first_step, likelihoods.scale)
+            mixture = mixture.with_user_scale(likelihoods.to_user, self.pooled.slopes[0, likelihoods.columns])
             error = tests = None
             if len(groups) > 1:
                 error = step.sorting_error(uncertainty, likelihoods.scale, likelihoods.columns)
@@ -154,9 +155,7 @@ class GLMFitter:
         likelihoods = self._evidence.likelihoods
         columns = self.metadata.columns
         slopes = np.tile(self.pooled.vector[columns.x], (len(departures), 1))
-        slopes[:, likelihoods.columns] += departures / likelihoods.scale
-        if columns.has_group_intercept:
-            slopes[:, 0] -= departures / likelihoods.scale @ likelihoods.centres
+        slopes[:, likelihoods.columns] += departures @ likelihoods.to_user
         vector = np.append(slopes, np.full(columns.n_common, np.nan))
         return replace(Coefficients.from_vector(vector, *slopes.shape), paths=self.pooled.paths)
 
@@ -172,7 +171,8 @@ class GLMFitter:
         mixture = found.mixture
         probabilities = filled(mixture.probabilities, mixture.shares)
         tests = found.tests and PairTests(*map(filled, found.tests, (0.0, 0.0, 1.0)))
-        mixture = replace(mixture, probabilities=probabilities, outliers=filled(mixture.outliers, False))
+        units = mixture.units and mixture.units.among(self.units, len(probabilities))
+        mixture = replace(mixture, probabilities=probabilities, outliers=filled(mixture.outliers, False), units=units)
         return found._replace(mixture=mixture, tests=tests)
 
     def _finish(self, step: LikelihoodStep, labels: Ints, groups: pd.Index, found: _Sorted | None) -> GLMState:

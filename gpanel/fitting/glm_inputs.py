@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gpanel._typing import Floats, Ints
 from gpanel.estimation.regressions import ORDINARY
@@ -73,13 +74,16 @@ def check_specification(sample: Sample, metadata: ModelMetadata, family: Family)
     for name, is_used in linear_only.items():
         if is_used:
             raise OptionError(f"{name} {_LINEAR}. A {family.name} model takes EntityEffects and TimeEffects.")
-    y = sample.panel.y
+    check_outcome(sample.panel.y, sample.index[sample.positions], metadata.outcome, family)
+
+
+def check_outcome(y: Floats, rows: pd.Index, name: str, family: Family) -> None:
     invalid = (y != 0) & (y != 1) if family.is_binary else y < 0
     if invalid.any():
         raise DataError(
             f"A {family.name} model needs an outcome that is {'0 or 1' if family.is_binary else 'not negative'}, but "
-            f"{show(metadata.outcome)} is not in {counted(int(invalid.sum()), 'row')}: it is {y[invalid.argmax()]:g} "
-            f"in row {show(sample.index[sample.positions[invalid.argmax()]])}."
+            f"{show(name)} is not in {counted(int(invalid.sum()), 'row')}: it is {y[invalid.argmax()]:g} "
+            f"in row {show(rows[invalid.argmax()])}."
         )
 
 

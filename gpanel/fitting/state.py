@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from gpanel._typing import Floats
+from gpanel._typing import Bools, Floats
 from gpanel.fitting.base import BaseState
 from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.intake.sample import Sample
+from gpanel.linear.basis import varying_regressors
 from gpanel.linear.coefficients import best_groups, residuals
 from gpanel.linear.covariance.base import Covariance
 from gpanel.linear.effect_shifts import EffectShifts
@@ -35,7 +36,7 @@ class FittedState(BaseState):
         The sums of squares, once they are computed or where the rows are gone.
     known_panel, sorted_panel
         The panels that the fit and any sorting used, with what they have already computed.
-    known_net_ss, known_shifts, known_regressor_effects
+    known_net_ss, known_varies, known_shifts, known_regressor_effects
         The same for the properties of those names. They stay None if the model has no use for them, or if the rows
         were gone before format 3.
     outline
@@ -51,6 +52,7 @@ class FittedState(BaseState):
     known_panel: Panel | None = None
     sorted_panel: Panel | None = None
     known_net_ss: float | None = None
+    known_varies: Bools | None = None
     known_shifts: EffectShifts | None = None
     known_regressor_effects: RegressorEffects | None = None
     outline: Outline | None = None
@@ -87,6 +89,21 @@ class FittedState(BaseState):
         if self.known_net_ss is None and self.data is not None and self.fit.metadata.effects:
             self.known_net_ss = squares_net_of_effects(self.panel, self.fit.labels, self.fit.n_groups)
         return self.known_net_ss
+
+    @property
+    def varies(self) -> Bools | None:
+        """Whether each group-specific regressor varies in each unit, as (units, p)."""
+        if self.known_varies is None and self.data is not None:
+            self.known_varies = varying_regressors(self.sample.panel)
+        return self.known_varies
+
+    def informs(self) -> Bools:
+        fit = self.fit
+        if self.varies is None:
+            require_data(self.data)
+        assert self.varies is not None
+        varies = self.varies[:, fit.kept[fit.metadata.columns.x]]
+        return varies if fit.informative is None else varies & fit.informative[:, None]
 
     @property
     def sums_effects(self) -> bool:
@@ -127,6 +144,7 @@ class FittedState(BaseState):
             sorted_panel=None,
             known_statistics=self.statistics,
             known_net_ss=self.net_ss,
+            known_varies=self.varies,
             known_shifts=self.shifts,
             known_regressor_effects=self.regressor_effects,
             outline=Outline.of(self.panel) if self.fit.metadata.effects.time else None,

@@ -74,6 +74,14 @@ class UnitLikelihoods:
         ]
         return cls(observed, index, columns, centres, np.array(sizes))
 
+    @property
+    def to_user(self) -> Floats:
+        """Slopes times this matrix are departures on the user's scale. A group's intercept takes up the centring."""
+        matrix = np.diag(1 / self.scale)
+        if self.panel.columns.has_group_intercept:
+            matrix[:, 0] -= self.centres / self.scale
+        return matrix
+
     def with_base(self, base: Floats) -> UnitLikelihoods:
         return replace(self, base=base)
 

@@ -14,6 +14,7 @@ from gpanel.exceptions import DataError, DataWarning, counted, listing, show, wa
 from gpanel.intake.calendar import read_calendar
 from gpanel.intake.expressions import Evaluator, attributes
 from gpanel.intake.factors import Factor
+from gpanel.intake.formula import Column
 from gpanel.intake.frames import InputTable
 from gpanel.intake.keys import Keys
 from gpanel.intake.labels import encode, factorize, is_blank, recode
@@ -55,15 +56,24 @@ class NewRows:
     def __init__(self, data: Any, metadata: ModelMetadata, history: LagHistory | None) -> None:
         self.source = InputTable(data)
         self.metadata = metadata
-        self._lags = LagsFromFit(self._keys, metadata.calendar, history)
+        self._lags = LagsFromFit(self.keys, metadata.calendar, history)
 
     def regressors(self, variables: Mapping[str, Any], trust: bool) -> tuple[Floats, Bools]:
         """The regressors as (columns, rows), and the rows where all of them are present."""
+        return self._build(self.metadata.recipe.columns, variables, trust)
+
+    def series(self, variables: Mapping[str, Any], trust: bool) -> tuple[Floats, Bools]:
+        """The same with the outcome as a last column."""
+        name = self.metadata.outcome
+        code = f"Q({name!r})" if self.metadata.formula is None else name
+        return self._build((*self.metadata.recipe.columns, Column(name, ((code, 0),))), variables, trust)
+
+    def _build(self, columns: tuple[Column, ...], variables: Mapping[str, Any], trust: bool) -> tuple[Floats, Bools]:
         recipe = self.metadata.recipe
         scope = replace(recipe.scope, trusted=True) if trust else recipe.scope
         namespace = {**scope.namespace(), **variables}
         evaluator = Evaluator(self.source, self._lags, namespace, scope, recipe.states, None)
-        codes = dict.fromkeys(code for column in recipe.columns for code, _ in column.parts)
+        codes = dict.fromkeys(code for column in columns for code, _ in column.parts)
         factors = {
             code: self._matched(code, evaluator.evaluate(code, "categorical" if code in recipe.levels else "numeric"))
             for code in codes
@@ -72,8 +82,8 @@ class NewRows:
         _warn_beyond_knots(evaluator.beyond_knots)
         _warn_across_rows(list(codes))
         complete = ~np.any([np.zeros(len(self.source), dtype=bool), *(f.missing for f in factors.values())], axis=0)
-        values = np.empty((len(recipe.columns), len(self.source)))
-        for column, out in zip(recipe.columns, values, strict=True):
+        values = np.empty((len(columns), len(self.source)))
+        for column, out in zip(columns, values, strict=True):
             column.build(factors, slice(None), out)
             if not np.isfinite(out[complete]).all():
                 row = self.source.row(int((complete & ~np.isfinite(out)).argmax()))
@@ -85,7 +95,7 @@ class NewRows:
 
     def positions(self, labels: pd.Index, lost: pd.Index, rows: Bools, remedy: str) -> Ints:
         """Each row's place in ``labels``; -1 if its label is missing or among those that lost all their rows."""
-        codes, found = factorize(self._column(labels))
+        codes, found = factorize(self.column(labels))
         places = labels.get_indexer(found)
         wanted = np.bincount(codes[rows & (codes >= 0)], minlength=len(found)) > 0
         unknown = found[wanted & (places < 0) & ~found.isin(lost)]
@@ -105,17 +115,17 @@ class NewRows:
             return int(labels.name == "time")
         return None
 
-    def _column(self, labels: pd.Index) -> pd.Series:
+    def column(self, labels: pd.Index) -> pd.Series:
         level = self._unnamed_level(labels)
         if labels.name not in self.source and level is not None:
             return self.source.level(level)
         return self.source.column(labels.name, "The model")
 
-    def _keys(self) -> Keys:
+    def keys(self) -> Keys:
         """Keys on a calendar that holds the fit's periods too, so that a gap in the new data stays a gap."""
-        entity, entities = encode(self._column(self.metadata.entities))
+        entity, entities = encode(self.column(self.metadata.entities))
         calendar = self.metadata.calendar
-        time = self._column(self.metadata.calendar.labels)
+        time = self.column(self.metadata.calendar.labels)
         codes, found = factorize(time)
         places = calendar.labels.get_indexer(found)
         if (places < 0).any():

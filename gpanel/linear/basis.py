@@ -145,6 +145,19 @@ def slope_basis(panel: Panel) -> Basis:
     return replace(basis, paths=None)
 
 
+def varying_regressors(panel: Panel) -> Bools:
+    """Whether the entities' own effects leave anything of each group-specific regressor, as (units, p)."""
+
+    def of_block(block: Block) -> Bools:
+        part = block.panel
+        left, whole = part.residualise(part.x), part.weigh(part.x)
+        return np.asarray(part.units.dot(left, left) > NEGLIGIBLE * part.units.dot(whole, whole)).T
+
+    if not panel.n_slopes:
+        return np.zeros((panel.n_units, 0), dtype=bool)
+    return np.concatenate(list(panel.map_blocks(of_block)))
+
+
 def _centred(panel: Panel, shift: Floats) -> Floats:
     return panel.weigh(panel.values - shift[:, None]) if shift.any() else panel.within
 

@@ -143,6 +143,14 @@ class Uncertainty:
         return _larger(model, sandwich)
 
 
+def local_covariance(likelihood: Likelihood) -> Floats:
+    """The local form of :class:`Uncertainty` for all of ``Parameters.vector``, where there is no first step."""
+    derivatives = Derivatives(likelihood)
+    model = _inverse_information(derivatives)
+    influence = derivatives.scores_along(model)
+    return _larger(model, influence.T @ influence)
+
+
 def _inverse_information(derivatives: Derivatives) -> Floats:
     """Zero for the entries of Σ that are 0, and for the logit that fixes their level."""
     information = derivatives.information

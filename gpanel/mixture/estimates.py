@@ -93,10 +93,12 @@ class UnitEstimates:
 
     def sample(self, size: int) -> UnitEstimates:
         """So many units, at even steps through an order of them; their share of J too."""
-        units = self._order[((np.arange(size) + 0.5) * len(self) / size).astype(int)]
+        return self.take(self._order[((np.arange(size) + 0.5) * len(self) / size).astype(int)])
+
+    def take(self, units: Ints | Bools) -> UnitEstimates:
         roots, z_scores, df, rank = (each[units] for each in (self.precision_roots, self.z_scores, self.df, self.rank))
-        information = self.common_information * size / len(self)
-        return UnitEstimates(roots, z_scores, df, rank, self.on_common.take(units), information)
+        information = self.common_information * len(df) / len(self)
+        return UnitEstimates(roots, z_scores, df, rank, self.on_common.take(np.arange(len(self))[units]), information)
 
     def with_common(self, count: int) -> UnitEstimates:
         """The same with only the first ``count`` directions of γ free."""

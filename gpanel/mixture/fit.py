@@ -13,6 +13,7 @@ from gpanel.limits import MAX_CORRELATED
 from gpanel.linalg import TINY
 from gpanel.mixture.allowance import Rivals, upper_spread
 from gpanel.mixture.covariance import FirstStep, Uncertainty
+from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.mixture.likelihood import Likelihood, Observations
 from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.peaks import count_peaks
@@ -37,6 +38,8 @@ class MixtureFit:
         With one observation for each unit.
     spread_variance, slope_error
         What the set allows for besides a unit's own noise: Σ raised by its own error, and S_g as (groups, p, p).
+    units
+        What the probabilities came from; None in a file of format 2, and for one group with a time path.
     """
 
     probabilities: Floats
@@ -50,12 +53,21 @@ class MixtureFit:
     bic: float
     spread_variance: Floats
     slope_error: Floats
+    units: FittedUnits | None = None
 
     def renumbered(self, order: Ints) -> MixtureFit:
-        probabilities = self.probabilities[:, order]
         return replace(
-            self, probabilities=probabilities, shares=self.shares[order], slope_error=self.slope_error[order]
+            self,
+            probabilities=self.probabilities[:, order],
+            shares=self.shares[order],
+            slope_error=self.slope_error[order],
+            units=self.units and self.units.renumbered(order),
         )
+
+    def with_user_scale(self, to_user: Floats, origin: Floats) -> MixtureFit:
+        """See :class:`FittedUnits`."""
+        assert self.units is not None
+        return replace(self, units=replace(self.units, to_user=to_user, origin=origin))
 
     def allowance(self, scale: Floats) -> tuple[Floats, Floats]:
         """Σ as a matrix, and S_g, for slopes that are the user's times ``scale``."""
@@ -153,6 +165,7 @@ class Maxima:
             bic=self.bic,
             spread_variance=upper / np.outer(scale, scale),
             slope_error=uncertainty.slope_error() / np.outer(scale, scale),
+            units=FittedUnits.of(final, uncertainty.beyond_local(np.eye(at.centres.size))),
         )
         return fit, uncertainty
 

@@ -21,6 +21,10 @@ class Shares:
     logits: Floats
     covariates: Floats = field(default_factory=lambda: np.ones((1, 1)))
 
+    @classmethod
+    def constant(cls, shares: Floats) -> Shares:
+        return cls(np.log(shares)[:, None])
+
     @cached_property
     def logs(self) -> Floats:
         """log π, as (groups, units), or (groups, 1) without covariates."""
@@ -44,8 +48,8 @@ class Shares:
         """What known memberships would give, less the posterior variance of the scores."""
         z_by_unit = np.broadcast_to(self.covariates, (len(self.covariates), probabilities.shape[1]))
         roots = np.sqrt(self._counts(probabilities).sum(axis=0))
-        complete = _multinomial_variance(np.exp(self.logs), roots * self.covariates)
-        return complete - _multinomial_variance(probabilities, z_by_unit)
+        complete = multinomial_variance(np.exp(self.logs), roots * self.covariates)
+        return complete - multinomial_variance(probabilities, z_by_unit)
 
     def scale(self, probabilities: Floats) -> Floats:
         return np.asarray(self._counts(probabilities) @ self.covariates.T**2).ravel()
@@ -56,7 +60,7 @@ class Shares:
         return probabilities.reshape(len(probabilities), n_columns, -1).sum(axis=2) + PRIOR_UNITS / n_columns
 
 
-def _multinomial_variance(probabilities: Floats, z: Floats) -> Floats:
+def multinomial_variance(probabilities: Floats, z: Floats) -> Floats:
     """Σ_i (diag p_i − p_i·p_i') ⊗ z_i·z_i'."""
     weighted = probabilities[:, None] * z
     flat = weighted.reshape(-1, z.shape[1])

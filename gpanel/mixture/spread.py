@@ -12,6 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpanel._typing import Bools, Floats
+from gpanel.linalg import with_ridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,3 +95,9 @@ class FullSpread(Spread):
         factor = np.zeros((p, p))
         factor[np.tril_indices(p)] = self.values
         return factor
+
+
+def spread_of(matrix: Floats) -> Spread:
+    """Σ in the simpler form that holds it."""
+    variances = np.diag(matrix)
+    return Spread(variances) if np.array_equal(matrix, np.diag(variances)) else FullSpread.of(with_ridge(matrix))

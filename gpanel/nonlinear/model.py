@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, Literal
 
 from gpanel.base.model import PanelModel
@@ -10,6 +11,7 @@ from gpanel.exceptions import OptionError
 from gpanel.fitting import checks
 from gpanel.fitting.glm_fitter import GLMFitter
 from gpanel.fitting.glm_inputs import (
+    GLMOptions,
     check_specification,
     read_family,
     read_glm_options,
@@ -21,7 +23,7 @@ from gpanel.fitting.model_data import require_data
 from gpanel.fitting.state import FittedState
 from gpanel.glm.families import Family
 from gpanel.nonlinear.results import GroupedPanelGLMResults
-from gpanel.selection import GroupSelection
+from gpanel.selection import GroupSelection, selection_of
 
 
 class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
@@ -154,8 +156,8 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
         GroupedPanelGLMResults
         """
         named = {"membership": membership, "bias_correction": bias_correction, "bandwidth": bandwidth}
-        fitter = self._fitter({**named, "cov_type": cov_type, "clusters": clusters, **options}, "fit()")
-        return self._checked(fitter.fit(self.n_groups))
+        checked = read_glm_options({**named, "cov_type": cov_type, "clusters": clusters, **options}, "fit()")
+        return self._checked(self._fitter(checked).fit(self.n_groups))
 
     def select_n_groups(self, candidates: Iterable[int] | None = None, **fit_options: Any) -> GroupSelection:
         """Fit several numbers of groups, by default 1 to 8, and choose one by the mixture's BIC.
@@ -173,13 +175,16 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
         """
         if fit_options.get("membership") is not None:
             raise OptionError("membership= fixes the number of groups, so there is nothing to select.")
-        state = self._fitter(fit_options, "select_n_groups()").select(candidates)
-        assert state.selection is not None
-        return GroupSelection(state.fit.n_groups, self._checked(state), state.selection.table.copy(), "bic")
+        options = read_glm_options(fit_options, "select_n_groups()")
+        return selection_of(self._checked(self._fitter(options).select(candidates)), partial(self._fit_with, options))
 
-    def _fitter(self, options: dict[str, Any], where: str) -> GLMFitter:
-        checked = read_glm_options(options, where)
-        return GLMFitter(require_data(self._data), self._metadata, self._family, self._offsets, checked)
+    def _fit_with(self, options: GLMOptions, n_groups: int) -> GroupedPanelGLMResults:
+        results = self._checked(self._fitter(options).fit(n_groups))
+        results.model.n_groups = n_groups
+        return results
+
+    def _fitter(self, options: GLMOptions) -> GLMFitter:
+        return GLMFitter(require_data(self._data), self._metadata, self._family, self._offsets, options)
 
     def _checked(self, state: GLMState) -> GroupedPanelGLMResults:
         checks.warn_of_fit(state.fit)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -156,6 +156,13 @@ class GroupedPanelGLMResults(PanelResults):
         MarginalEffects
         """
         return MarginalEffects(*marginal_effects(self._state, flag("dummy", dummy)))
+
+    def long_run(self, alpha: float = 0.05) -> NoReturn:
+        """Refused, since a lagged outcome acts through the link, and no ratio of coefficients is its effect."""
+        raise OptionError(
+            f"long_run() belongs to the linear model. In a {self._state.family.name} model a lagged outcome acts "
+            "through the link, so no ratio of coefficients is a long-run effect. See delta_method()."
+        )
 
     @strict_keywords
     def membership_cs(

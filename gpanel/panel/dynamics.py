@@ -48,7 +48,7 @@ class Dynamics:
         divisor = np.zeros(max(len(each.weights) for each in found) + 1)
         divisor[:2] = 1.0, -1.0 * any_cumulates
         filters = np.zeros((len(found), len(divisor)))
-        for out, (weights, cumulates) in zip(filters, found, strict=True):
+        for out, (weights, cumulates, _) in zip(filters, found, strict=True):
             out[: len(weights) + 1] = np.convolve(weights, [1.0, 0.0] if cumulates else divisor[:2])
         entities = panel.entities
         span = int((panel.period[entities.bounds[1:] - 1] - panel.period[entities.starts]).max()) + 1

@@ -29,10 +29,14 @@ _EXACT = 1e-10  # a share of a regressor's variation that is only rounding
 
 
 class LagFilter(NamedTuple):
-    """A regressor is Σ_j weights_j·y_{t−j} from j = 0, or if it ``cumulates``, its change is."""
+    """A regressor is Σ_j weights_j·y_{t−j} from j = 0, or if it ``cumulates``, its change is.
+
+    It is not ``exact`` if the regressor was rounded, or centred and scaled entity by entity.
+    """
 
     weights: Floats
     cumulates: bool
+    exact: bool = True
 
 
 def with_lags_in_values(panel: Panel) -> Panel:
@@ -94,7 +98,7 @@ def lag_filter(panel: Panel, place: int) -> LagFilter | None:
     if not _matches(rows, [place], lags).any():
         return None
     unexplained, found = min(fits(single, rows.entities), key=lambda fit: fit[0])
-    return found if unexplained < 1 - _A_MULTIPLE else None
+    return found._replace(exact=False) if unexplained < 1 - _A_MULTIPLE else None
 
 
 def _regression(series: Floats, regressors: Floats, counted: Bools, parts: Segments) -> tuple[float, Floats]:

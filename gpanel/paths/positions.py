@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaln
 
-from gpanel._typing import Floats
+from gpanel._typing import Bools, Floats
 from gpanel.linalg import TINY, inverse_roots, solve_vectors, with_ridge
 from gpanel.mixture.estimates import UnitEstimates
 from gpanel.paths.em import Point, shares_of
@@ -40,8 +40,9 @@ class Positions:
     probabilities: Floats
 
     @classmethod
-    def of(cls, point: Point) -> Positions:
-        roots, z_scores, rank, most_df = _regressions(point)
+    def of(cls, point: Point, in_paths: Bools | bool = True) -> Positions:
+        """``in_paths`` marks the units that the paths were estimated from."""
+        roots, z_scores, rank, most_df = _regressions(point, in_paths)
         probabilities = point.probabilities
         weights = probabilities
         size = z_scores.shape[1]
@@ -87,10 +88,10 @@ def with_unseen_tails(units: UnitEstimates) -> UnitEstimates:
     return replace(units.with_variances(factors), df=df)
 
 
-def _regressions(point: Point) -> tuple[Floats, Floats, Floats, Floats]:
+def _regressions(point: Point, in_paths: Bools | bool) -> tuple[Floats, Floats, Floats, Floats]:
     """R_i/σ̂_i, that times the coordinates, the rank of R_i, and the degrees of freedom of σ̂_i."""
     noise = point.noise
-    residuals = point.whitened / (1 - _leverages(point))[..., None]
+    residuals = point.whitened / (1 - _leverages(point, in_paths))[..., None]
     contrasts = (residuals[0] - residuals[1:]).transpose(1, 0, 2)
     grams = contrasts @ contrasts.swapaxes(1, 2)
     basis = inverse_roots(grams.mean(axis=0))
@@ -111,9 +112,9 @@ def _regressions(point: Point) -> tuple[Floats, Floats, Floats, Floats]:
     return roots / levels[:, None, None], np.einsum("iab,ib->ia", axes, along) / levels[:, None], rank, df
 
 
-def _leverages(point: Point) -> Floats:
+def _leverages(point: Point, in_paths: Bools | bool) -> Floats:
     """Each unit's share in each group's path, averaged over its periods. In a balanced panel it is the same in all."""
-    weights = point.weights
+    weights = point.weights * in_paths
     seen = point.noise.data.by_period(np.ones(1))
     shares = weights * (1 / (weights @ seen) @ seen.T) / point.noise.data.seen.sum(axis=1)
     return np.asarray(np.minimum(shares, _MOST_LEVERAGE))

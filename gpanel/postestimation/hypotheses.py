@@ -20,7 +20,7 @@ def t_test(state: BaseState, hypotheses: Any, use_t: bool | None) -> Any:
     matrix, constants = _restrictions(state, hypotheses)
     df: Any = state.covariance.df
     if not state.covariance.has_one_df:
-        df = state.covariance.t_df(_on_all_coefficients(state.fit, matrix)).squeeze()
+        df = state.covariance.t_df(on_all_coefficients(state.fit, matrix)).squeeze()
     return _statsmodels_results(state, df).t_test((matrix, constants), use_t=use_t)
 
 
@@ -52,13 +52,13 @@ def wald_test(state: BaseState, hypotheses: Any, use_f: bool | None, scalar: boo
         )
     df = state.covariance.df
     if (satterthwaite := state.covariance.satterthwaite) is not None:
-        eta = satterthwaite.wishart_df(_on_all_coefficients(state.fit, matrix))
+        eta = satterthwaite.wishart_df(on_all_coefficients(state.fit, matrix))
         df = eta - rank + 1
         if not df > 0:
             raise OptionError(f"There are too few clusters to test {len(matrix)} restrictions jointly. Test fewer.")
         statistic = statistic * df / eta
     elif not state.covariance.has_one_df:
-        df = float(state.covariance.t_df(_on_all_coefficients(state.fit, matrix)).min())
+        df = float(state.covariance.t_df(on_all_coefficients(state.fit, matrix)).min())
     return ContrastResults(F=statistic / max(rank, 1), df_denom=df, df_num=rank)
 
 
@@ -99,11 +99,11 @@ def _restrictions(state: BaseState, hypotheses: Any) -> tuple[Floats, Floats]:
             f"The hypothesis cannot be tested: {listing(np.array(fit.names, dtype=object)[lacking])} has no estimate "
             "or no standard error."
         )
-    _warn_across_groups(fit, constraint.coefs)
+    warn_across_groups(fit, constraint.coefs)
     return constraint.coefs, constraint.constants.ravel()
 
 
-def _warn_across_groups(fit: BaseFit, matrix: Floats) -> None:
+def warn_across_groups(fit: BaseFit, matrix: Floats) -> None:
     n_terms = len(fit.slope_terms)
     by_group = matrix[:, : fit.n_groups * n_terms].reshape(len(matrix), fit.n_groups, n_terms)
     if fit.options.estimator.finds_groups and (by_group.any(axis=2).sum(axis=1) > 1).any():
@@ -114,7 +114,7 @@ def _warn_across_groups(fit: BaseFit, matrix: Floats) -> None:
         )
 
 
-def _on_all_coefficients(fit: BaseFit, matrix: Floats) -> Floats:
+def on_all_coefficients(fit: BaseFit, matrix: Floats) -> Floats:
     """Restrictions with a column of zeros for each dropped regressor."""
     return matrix @ np.eye(len(fit.shown))[fit.shown]
 

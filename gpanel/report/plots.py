@@ -196,6 +196,13 @@ def time_paths(
     return ax.figure
 
 
+def mean_paths(paths: pd.DataFrame, sizes: pd.Series, name: Any, ax: Any) -> Figure:
+    ax = canvas.axes_for(ax, 6.5, 3.6)
+    draw_paths(ax, paths, sizes)
+    ax.set_ylabel(f"Mean of {text(name, 32)}")
+    return ax.figure
+
+
 def draw_paths(ax: Any, paths: pd.DataFrame, sizes: pd.Series | None, margins: pd.DataFrame | None = None) -> None:
     """A line for each column, with a legend if the groups' ``sizes`` are given, and a band of ± ``margins``."""
     index = paths.index.to_timestamp() if isinstance(paths.index, pd.PeriodIndex) else paths.index

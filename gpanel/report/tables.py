@@ -35,7 +35,9 @@ class SafeTable(SimpleTable):
     """
 
     def __init__(self, table: Table, on_screen: int | None = None) -> None:
-        super().__init__([list(row) for row in table.rows] or [[""] * len(table.align)], table.header)
+        super().__init__(
+            [list(row) for row in table.rows] or [[""] * len(table.align)], table.header, title=table.title
+        )
         self.layout = table
         self.on_screen = on_screen
 

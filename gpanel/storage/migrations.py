@@ -40,15 +40,15 @@ def _from_2(document: Document) -> None:
     fit |= dict.fromkeys(("informative", "pooled", "departure", "sorting", "lag_roots", "path_errors"))
     fit["whitening_departed"] = False
     fit["plan"] |= {"sorting": None, "corrects_lags": False}
-    document["covariance"]["coefficient_df"] = None
-    document["statistics"] |= {"net_ss": None, "equal_slopes_pvalue": None}
+    document["covariance"] |= {"coefficient_df": None, "draws": None}
+    document["statistics"] |= {"net_ss": None, "equal_slopes_pvalue": None, "varies": None}
     document["prediction"] = None
     calls = (f"lag({model['outcome']})", f"lag({model['outcome']},")
     names = [name for name, _, _ in model["columns"]]
     model["lagged_outcomes"] = [place for place, name in enumerate(names) if any(call in name for call in calls)]
     if (mixture := fit["mixture"]) is not None:
         mixture["spread_variance"] = np.diag(mixture["spread_variance"])
-        mixture |= {"spread_correlation": np.eye(len(mixture["spread"])), "n_peaks": None}
+        mixture |= {"spread_correlation": np.eye(len(mixture["spread"])), "n_peaks": None, "units": None}
         mixture["outliers"] = np.zeros(len(fit["labels"]), dtype=bool)
 
 

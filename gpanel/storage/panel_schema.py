@@ -94,6 +94,7 @@ def write_panel_fit(state: FittedState) -> Entry:
         "statistics": {
             **pick(state.statistics, _STATISTICS),
             "net_ss": state.net_ss,
+            "varies": state.varies,
             # JSON has no NaN, and an array has.
             "equal_slopes_pvalue": None if state.equal_slopes_pvalue is None else np.array(state.equal_slopes_pvalue),
         },
@@ -112,6 +113,7 @@ def read_panel_fit(document: Entry) -> FittedState:
         data=document["rows"] and ModelData(_read_sample(document["rows"], metadata)),
         known_statistics=FitStatistics(**pick(statistics, _STATISTICS)),
         known_net_ss=statistics["net_ss"],
+        known_varies=statistics["varies"],
         equal_slopes_pvalue=None if pvalue is None else float(pvalue),
         **_read_prediction(document["prediction"]),
     )

@@ -16,6 +16,7 @@ from gpanel.fitting.base import BaseFit, BaseState, Inference, SelectionTable
 from gpanel.linear.covariance.base import Covariance
 from gpanel.linear.covariance.satterthwaite import Satterthwaite
 from gpanel.mixture.fit import MixtureFit
+from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.storage.labels import read_index, write_index
 
 FORMAT_NAME = "gpanel-results"
@@ -37,6 +38,7 @@ _MIXTURE = (
     "bic",
 )
 _ALLOWANCE = ("spread_variance", "slope_error")
+_UNITS = ("precision_roots", "z_scores", "df", "rank", "centres", "spread", "widening", "to_user", "origin")
 _SATTERTHWAITE = ("own", "shared")
 
 
@@ -48,7 +50,7 @@ def pick(source: Any, keys: Sequence[str]) -> Any:
 
 
 def write_groups(fit: BaseFit) -> Entry:
-    parts = {"inference": pick(fit.inference, _INFERENCE), "mixture": pick(fit.mixture, _MIXTURE + _ALLOWANCE)}
+    parts = {"inference": pick(fit.inference, _INFERENCE), "mixture": fit.mixture and _write_mixture(fit.mixture)}
     return {**pick(fit, _GROUPS), "groups": write_index(fit.groups), **parts}
 
 
@@ -58,15 +60,24 @@ def read_groups(entry: Entry) -> Entry:
         **pick(entry, _GROUPS),
         "groups": read_index(entry["groups"]),
         "inference": Inference(**pick(entry["inference"], _INFERENCE)),
-        "mixture": entry["mixture"] and MixtureFit(**pick(entry["mixture"], _MIXTURE + _ALLOWANCE)),
+        "mixture": entry["mixture"] and _read_mixture(entry["mixture"]),
     }
+
+
+def _write_mixture(mixture: MixtureFit) -> Entry:
+    return {**pick(mixture, _MIXTURE + _ALLOWANCE), "units": pick(mixture.units, _UNITS)}
+
+
+def _read_mixture(entry: Entry) -> MixtureFit:
+    units = entry["units"] and FittedUnits(**pick(entry["units"], _UNITS))
+    return MixtureFit(**pick(entry, _MIXTURE + _ALLOWANCE), units=units)
 
 
 def write_inference(state: BaseState) -> Entry:
     covariance = state.covariance
     parts = pick(covariance.satterthwaite, _SATTERTHWAITE)
     degrees = {"df": np.array(covariance.df), "satterthwaite": parts, "coefficient_df": covariance.coefficient_df}
-    entry: Entry = {"covariance": {"matrix": covariance.matrix, **degrees}}
+    entry: Entry = {"covariance": {"matrix": covariance.matrix, "draws": covariance.draws, **degrees}}
     if state.selection is None:
         return {**entry, "selection": None}
     columns = {name: values.to_numpy() for name, values in state.selection.table.reset_index().items()}
@@ -77,7 +88,9 @@ def read_inference(document: Entry) -> tuple[Covariance, SelectionTable | None]:
     entry = document["covariance"]
     parts = pick(entry["satterthwaite"], _SATTERTHWAITE)
     satterthwaite = parts and Satterthwaite(**parts)
-    covariance = Covariance(entry["matrix"], float(entry["df"]), satterthwaite, coefficient_df=entry["coefficient_df"])
+    covariance = Covariance(
+        entry["matrix"], float(entry["df"]), satterthwaite, **pick(entry, ("coefficient_df", "draws"))
+    )
     if (selection := document["selection"]) is None:
         return covariance, None
     return covariance, SelectionTable(selection["criterion"], pd.DataFrame(selection["table"]).set_index("n_groups"))

@@ -16,6 +16,7 @@ from gpanel.limits import MAX_CELLS, MAX_COLUMNS, MAX_GROUPS
 from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.effect_shifts import N_SHIFTS
 from gpanel.linear.outline import Outline, Runs
+from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.panel.effects import AbsorbedEffects
 from gpanel.panel.entity_series import EntitySeries
 
@@ -48,6 +49,7 @@ def validate(state: FittedState) -> None:
     _check_fit(fit)
     _check_comparisons(fit)
     check_groups(state)
+    check_array("varies", state.known_varies, "b", len(fit.units), metadata.n_slopes, optional=True)
     part = metadata.effects.entity
     if isinstance(part, EntitySeries):
         check_array("the entities' series", part.series, "f", len(part.names), len(metadata.calendar.labels))
@@ -77,12 +79,30 @@ def check_groups(state: BaseState) -> None:
         check_array("spread_correlation", mixture.spread_correlation, "f", p, p)
         _require(mixture.n_peaks in (None, *range(1, fit.n_groups + 1)), "n_peaks")
         check_array("slope_error", mixture.slope_error, "f", fit.n_groups, p, p)
+        if mixture.units is not None:
+            _check_units(mixture.units, n_units, fit.n_groups, p if fit.has_spread_model else None)
     size = len(fit.shown)
+    check_array("the bootstrap's draws", state.covariance.draws, "f", None, size, optional=True)
     check_array("the covariance", state.covariance.matrix, "f", size, size)
     check_array("the covariance's degrees of freedom", state.covariance.coefficient_df, "f", size, optional=True)
     if (parts := state.covariance.satterthwaite) is not None:
         check_array("the covariance's degrees of freedom", parts.own, "f", None, size, size)
         check_array("the covariance's degrees of freedom", parts.shared, "f", len(parts.own), None, size)
+
+
+def _check_units(units: FittedUnits, n_units: int, n_groups: int, n_slopes: int | None) -> None:
+    """Without ``n_slopes``, the coordinates are positions among time paths."""
+    what = "the mixture's units"
+    p = n_groups - 1 if n_slopes is None else n_slopes
+    check_array(what, units.precision_roots, "f", n_units, p, p)
+    check_array(what, units.z_scores, "f", n_units, p)
+    check_array(what, units.df, "f", n_units)
+    check_array(what, units.rank, "f", n_units)
+    check_array(what, units.centres, "f", n_groups, p)
+    check_array(what, units.spread, "f", p, p)
+    check_array(what, units.widening, "f", n_groups * p, n_groups * p)
+    check_array(what, units.to_user, "f", p, p, optional=n_slopes is None)
+    check_array(what, units.origin, "f", p, optional=n_slopes is None)
 
 
 def _check_metadata(metadata: ModelMetadata) -> None:

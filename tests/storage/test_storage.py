@@ -219,3 +219,30 @@ def test_a_missing_label_in_the_index_stays_missing(absent):
     data = DATA.set_axis(pd.Index([("row", absent), *(("row", n) for n in range(1, len(DATA)))], tupleize_cols=False))
     index = reloaded(model(data).fit()).resid.index
     assert list(index[:2]) == [("row", None), ("row", 1)]
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("tables*.gpanel")), ids=lambda path: path.stem)
+def test_files_give_the_tables_that_follow_a_fit(path):
+    res, expected = gpanel.load(path), json.loads(path.with_suffix(".json").read_text())
+    units = pd.DataFrame({"z": expected.pop("z")}, res.membership.index)
+    tables = {
+        "params": lambda: res.params,
+        "bse": lambda: res.bse,
+        "pvalues": lambda: res.membership_cs().pvalues,
+        "average": res.average_params,
+        "logit": lambda: res.explain_membership("z", units).conf_int(),
+        "shrunk": lambda: res.shrunk_params,
+        "draws": lambda: res.bootstrap_params,
+        "path_errors": lambda: res.time_effects_bse,
+    }
+    for name, values in expected.items():
+        assert_allclose(tables[name](), values, rtol=1e-5)
+
+
+def test_an_older_mixture_gives_what_it_can_and_refuses_the_rest():
+    res = gpanel.load(SAVED / "format2_mixture.gpanel")
+    units = pd.DataFrame({"z": 1.0}, res.membership.index)
+    assert_allclose(res.describe_groups("z", units).iloc[0], res.membership_probabilities.sum())
+    for call in (lambda: res.shrunk_params, lambda: res.explain_membership("z", units), res.average_params):
+        with pytest.raises(gpanel.OptionError, match="Fit the model again"):
+            call()

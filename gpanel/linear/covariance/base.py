@@ -46,6 +46,7 @@ class Covariance:
 
     With ``satterthwaite``, each hypothesis has its own, and ``df`` only bounds them. So it is with ``coefficient_df``,
     where a hypothesis has the least of its coefficients'. ``repaired`` is set if negative eigenvalues were set to 0.
+    ``draws`` are the bootstrap's, as (draws, coefficients).
     """
 
     matrix: Floats
@@ -53,6 +54,7 @@ class Covariance:
     satterthwaite: Satterthwaite | None = None
     repaired: bool = False
     coefficient_df: Floats | None = None
+    draws: Floats | None = None
 
     @property
     def has_one_df(self) -> bool:

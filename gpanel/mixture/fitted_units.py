@@ -1,0 +1,100 @@
+"""The units' estimates and the mixture's maximum, kept for the questions that users ask after a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.linalg import solve_vectors
+from gpanel.mixture.estimates import NORMAL_DF, UnitEstimates
+from gpanel.mixture.likelihood import Likelihood
+from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.shares import Shares
+from gpanel.mixture.spread import spread_of
+from gpanel.stacks import DenseStack
+
+
+@dataclass(frozen=True, eq=False)
+class FittedUnits:
+    """All in the mixture's own coordinates, with the common parameters held at their estimates.
+
+    Attributes
+    ----------
+    precision_roots, z_scores, df, rank
+        As in :class:`UnitEstimates`.
+    centres, spread
+        θ as (groups, p), and Σ.
+    widening
+        The covariance that rival maxima add to the centres, as (groups·p, groups·p).
+    to_user, origin
+        Coordinates c stand for the user's slopes ``origin + c @ to_user``. Those among time paths stand for none.
+    """
+
+    precision_roots: Floats
+    z_scores: Floats
+    df: Floats
+    rank: Floats
+    centres: Floats
+    spread: Floats
+    widening: Floats
+    to_user: Floats | None = None
+    origin: Floats | None = None
+
+    @classmethod
+    def of(cls, final: Likelihood, widening: Floats) -> FittedUnits:
+        units = final.data.approximation
+        at = final.at
+        z_scores = units.standardised(0 * at.spread.matrix, at.common).z_scores.T
+        return cls(units.precision_roots, z_scores, units.df, units.rank, at.centres, at.spread.matrix, widening)
+
+    def renumbered(self, order: Ints) -> FittedUnits:
+        places = np.arange(self.centres.size).reshape(self.centres.shape)[order].ravel()
+        return replace(self, centres=self.centres[order], widening=self.widening[np.ix_(places, places)])
+
+    def among(self, places: Ints, n_units: int) -> FittedUnits:
+        """With these units at their ``places`` among ``n_units``. The others say nothing."""
+
+        def filled(values: Floats, default: float = 0.0) -> Floats:
+            out = np.full((n_units, *values.shape[1:]), default)
+            out[places] = values
+            return out
+
+        return replace(
+            self,
+            precision_roots=filled(self.precision_roots),
+            z_scores=filled(self.z_scores),
+            df=filled(self.df, NORMAL_DF),
+            rank=filled(self.rank),
+        )
+
+    def parameters(self, shares: Shares) -> Parameters:
+        return Parameters(self.centres, spread_of(self.spread), np.zeros(0), shares)
+
+    def likelihood(self, shares: Shares, probabilities: Floats, left_out: Bools) -> Likelihood:
+        """For its derivatives. It takes ``probabilities`` (groups, units), since a fit may know them more exactly."""
+        on_common = DenseStack.empty(*self.z_scores.shape)
+        estimates = UnitEstimates(self.precision_roots, self.z_scores, self.df, self.rank, on_common, np.zeros(0))
+        likelihood = Likelihood(estimates, self.parameters(shares))
+        likelihood.probabilities = probabilities
+        likelihood.outliers = left_out
+        return likelihood
+
+    def posterior_means(self, slopes: Floats, probabilities: Floats, outliers: Bools) -> Floats:
+        """Each unit's posterior mean around the groups' ``slopes`` (groups, p), on the user's scale.
+
+            m_i + Σ·(V_i + Σ)⁻¹·(b_i − m_i),    with m_i = Σ_g p_ig·slopes_g
+
+        No group describes an outlier, so it keeps its own b_i.
+        """
+        assert self.to_user is not None and self.origin is not None
+        roots = self.precision_roots
+        centres = np.linalg.solve(self.to_user.T, (slopes - self.origin).T).T
+        centres = np.where(np.isnan(centres), self.centres, centres)
+        means = probabilities @ centres
+        misfits = self.z_scores - np.einsum("iab,ib->ia", roots, means)
+        scatter = np.eye(len(self.spread)) + roots @ self.spread @ roots.swapaxes(1, 2)
+        moves = np.einsum("iab,ia->ib", roots, solve_vectors(scatter, misfits)) @ self.spread
+        moves[outliers] = np.einsum("iab,ib->ia", np.linalg.pinv(roots[outliers]), misfits[outliers])
+        return np.asarray(self.origin + (means + moves) @ self.to_user)

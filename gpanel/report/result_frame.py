@@ -1,0 +1,116 @@
+"""DataFrames that also print as a paper's tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from gpanel.options import whole
+from gpanel.postestimation.agreement import adjusted_rand_index
+from gpanel.report import render
+from gpanel.report.render import Table
+from gpanel.report.tables import Report, SafeTable
+
+
+class ResultFrame(pd.DataFrame):
+    """A pandas DataFrame with a title and notes, which prints as text, HTML, LaTeX and CSV.
+
+    Examples
+    --------
+    >>> from gpanel import GroupedPanelOLS, datasets
+    >>> res = GroupedPanelOLS.from_formula(
+    ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
+    ... ).fit(method="soft")
+    >>> table = res.average_params()
+    >>> list(table.columns)
+    ['estimate', 'std_err', 'lower', 'upper']
+    >>> latex = table.as_latex(label="tab:okun")
+    """
+
+    _metadata: ClassVar[list[str]] = ["_title", "_notes"]
+    _title: str = ""
+    _notes: Sequence[str] = ()
+
+    @property
+    def _constructor(self) -> type[ResultFrame]:
+        return ResultFrame
+
+    def summary(self, decimals: int = 4) -> Report:
+        """The table with its title and notes, as a statsmodels ``Summary`` whose numbers have so many ``decimals``."""
+        table = printed(self, whole("decimals", decimals, 0))
+        return Report(self._title, [SafeTable(table)], self._notes)
+
+    def as_text(self) -> str:
+        """The table as plain text."""
+        return self.summary().as_text()
+
+    def as_html(self) -> str:
+        """The table as an HTML fragment."""
+        return self.summary().as_html()
+
+    def as_latex(self, standalone: bool = False, *, label: str = "") -> str:
+        """The table as LaTeX: with a ``label`` a numbered table, and with ``standalone`` a whole document."""
+        return self.summary().as_latex(standalone, label=label)
+
+    def as_csv(self) -> str:
+        """The table as comma-separated values, with its title and notes."""
+        return self.summary().as_csv()
+
+
+class Crosstab(ResultFrame):
+    """Counts of units, with one grouping as rows and another as columns. It is a :class:`ResultFrame`."""
+
+    @property
+    def adjusted_rand_index(self) -> float:
+        """1 if the groupings agree, whatever their groups are called, and about 0 if they agree only by chance."""
+        return adjusted_rand_index(self.to_numpy())
+
+    def summary(self, decimals: int = 3) -> Report:
+        """The counts and the adjusted Rand index, which has so many ``decimals``, as a statsmodels ``Summary``."""
+        report = super().summary(decimals)
+        index = f"{self.adjusted_rand_index:.{decimals}f}"
+        report.notes.insert(0, f"Adjusted Rand index: {index}. It is 1 for the same grouping, and about 0 by chance.")
+        return report
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def titled(frame: pd.DataFrame, title: str, notes: Sequence[str] = (), kind: Any = ResultFrame) -> Any:
+    result = kind(frame)
+    result._title = title
+    result._notes = tuple(filter(None, notes))
+    return result
+
+
+def printed(frame: pd.DataFrame, decimals: int = 4) -> Table:
+    """Where the rows name a ``statistic``, a standard error goes in parentheses under its estimate."""
+    has_statistics = frame.index.nlevels > 1 and frame.index.names[-1] == "statistic"
+    stubs = frame.index.names[: frame.index.nlevels - has_statistics]
+    rows = []
+    for key, *values in frame.itertuples(name=None):
+        labels = list(map(str, key if frame.index.nlevels > 1 else [key]))
+        statistic = labels.pop() if has_statistics else ""
+        cells = [_cell(value, statistic, decimals) for value in values]
+        rows.append(([""] * len(labels) if statistic == "std_err" else labels) + cells)
+    header = [*("" if name is None else str(name) for name in stubs), *map(str, frame.columns)]
+    spans = () if frame.columns.name is None else (("", len(stubs)), (str(frame.columns.name), frame.shape[1]))
+    return Table(rows, "l" * len(stubs) + "r" * frame.shape[1], header, spans)
+
+
+def _cell(value: Any, statistic: str, decimals: int) -> str:
+    if not isinstance(value, Real) or isinstance(value, Integral):
+        return str(value)
+    if statistic and np.isnan(float(value)):
+        return ""
+    if statistic == "count":
+        return f"{float(value):,.1f}".removesuffix(".0")
+    text = render.number(float(value), decimals)
+    return f"({text})" if statistic == "std_err" else text
