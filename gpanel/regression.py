@@ -28,7 +28,11 @@ def _white(cov_type: str) -> tuple[property, property]:
     def errors(self: RegressionVocabulary) -> Any:
         return self.get_robustcov_results(cov_type).bse
 
-    return property(covariance, doc=f"The {cov_type} covariance."), property(errors, doc=f"{cov_type} standard errors.")
+    kind = f"heteroskedasticity-robust, of MacKinnon and White's kind {cov_type}"
+    return (
+        property(covariance, doc=f"The coefficients' covariance, {kind}."),
+        property(errors, doc=f"The coefficients' standard errors, {kind}."),
+    )
 
 
 class RegressionVocabulary(PanelResults):
@@ -45,12 +49,12 @@ class RegressionVocabulary(PanelResults):
 
     @property
     def eigenvals(self) -> Floats:
-        """The eigenvalues of that X'X, descending."""
+        """The eigenvalues of X'X, descending, for the weighted regressors with the effects partialled out."""
         return gram_eigenvalues(uncertainty.regression_of(self._state))
 
     @property
     def condition_number(self) -> float:
-        """The root of the ratio of the largest of them to the smallest."""
+        """The root of the ratio of the largest of ``eigenvals`` to the smallest."""
         values = self.eigenvals
         return float(np.sqrt(values[0] / values[-1])) if len(values) else np.nan
 
@@ -151,7 +155,7 @@ class RegressionVocabulary(PanelResults):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """Those over the root of ``scale``."""
+        """The weighted residuals ``wresid`` over the root of ``scale``."""
         return (self.wresid / np.sqrt(self.scale)).rename("resid_pearson")
 
     @property
@@ -166,7 +170,7 @@ class RegressionVocabulary(PanelResults):
 
     @property
     def uncentered_tss(self) -> float:
-        """The same about 0."""
+        """The weighted sum of squares of the outcome about 0."""
         return self._state.total_squares(centred=False)
 
     @property
@@ -181,12 +185,12 @@ class RegressionVocabulary(PanelResults):
 
     @property
     def mse_resid(self) -> float:
-        """The same as ``scale``."""
+        """The mean squared residual, ``ssr / df_resid``."""
         return self.scale
 
     @property
     def mse_model(self) -> float:
-        """``ess / df_model``."""
+        """The explained sum of squares for each degree of freedom, ``ess / df_model``."""
         return self.ess / self.df_model if self.df_model else np.nan
 
     @property
@@ -205,7 +209,7 @@ class RegressionVocabulary(PanelResults):
 
     @property
     def f_pvalue(self) -> float:
-        """Its p-value, which takes the groups as fixed in advance."""
+        """The p-value of ``fvalue``, which takes the groups as fixed in advance."""
         return term_tests.overall_f(self._state)[1]
 
     @property
@@ -389,7 +393,7 @@ class RegressionVocabulary(PanelResults):
         return likelihood.nested_f_test(self._state, _state_of(restricted))
 
     def compare_lr_test(self, restricted: RegressionVocabulary) -> tuple[float, float, int]:
-        """The same by the likelihood ratio."""
+        """The likelihood-ratio test against a nested fit: its statistic, p-value and number of restrictions."""
         return likelihood.likelihood_ratio_test(self._state, _state_of(restricted))
 
 

@@ -194,7 +194,7 @@ class GroupedPanelResults(RegressionVocabulary):
         alpha : float
             The set holds every unit's true group, all at once, with probability 1 − ``alpha``.
         critical_values : {"mvt", "sns"}
-            From the multivariate t distribution, or the more conservative Bonferroni bound.
+            From the multivariate t distribution, or the more conservative Bonferroni bound for self-normalised sums.
         variance : {"hac", "robust", "adjusted"}, optional
             The long-run variance, the variance without serial correlation, or a variance from noise
             alone. ``"adjusted"`` always uses the Bonferroni bound, and is meant to follow a weighted fit.
@@ -253,7 +253,7 @@ class GroupedPanelResults(RegressionVocabulary):
         return membership_cs(self._state, procedure, units)
 
     def reassign(self) -> GroupedPanelResults:
-        """The same coefficients and time effects, with each unit moved to its group of least squared loss.
+        """This fit's coefficients and time effects, with each unit moved to its group of least squared loss.
 
         This is the paper's step after the Classifier-Lasso. Standard errors stay those of this fit.
         """
@@ -335,7 +335,10 @@ class GroupedPanelResults(RegressionVocabulary):
         xname: Sequence[str] | None = None,
         float_format: str | None = None,
     ) -> Report2:
-        """The same, as a ``summary2.Summary``, whose ``tables`` are DataFrames. ``float_format`` is like ``"%.3f"``."""
+        """The coefficient table, as a ``summary2.Summary``, whose ``tables`` are DataFrames.
+
+        The arguments are those of :meth:`summary`, and a ``float_format`` such as ``"%.3f"``.
+        """
         options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname)
         return fit_summary2(with_equal_slopes_tested(self._state), options, float_format)
 

@@ -206,19 +206,19 @@ class PanelModel(Generic[Results]):
 
     @property
     def endog(self) -> Floats:
-        """The outcome in those rows, in the input's order."""
+        """The outcome in the rows used, in the input's order."""
         sample = require_data(self._data).sample
         return sample.panel.y[sample.input_order]
 
     @property
     def exog(self) -> Floats:
-        """Their regressors, with a column for each of ``exog_names``. Groups and effects have no columns."""
+        """The regressors in the rows used, with a column for each of ``exog_names``, and none for groups or effects."""
         sample = require_data(self._data).sample
         return sample.panel.values[sample.panel.columns.regressors, sample.input_order].T
 
     @property
     def weights(self) -> Floats:
-        """Their observation weights; 1 if there are none."""
+        """The observation weights of the rows used; 1 if there are none."""
         sample = require_data(self._data).sample
         return np.ones(self.nobs) if sample.panel.weights is None else sample.panel.weights[sample.input_order]
 

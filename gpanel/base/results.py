@@ -46,7 +46,7 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors."""
+        """The standard errors of ``params``."""
         return self._named(self._state.bse)
 
     @property
@@ -56,7 +56,7 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values."""
+        """Two-sided p-values for the hypotheses that each coefficient is 0."""
         return self._named(self._state.pvalues)
 
     @strict_keywords
@@ -130,7 +130,7 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def group_bse(self) -> pd.DataFrame:
-        """Their standard errors."""
+        """The standard errors of ``group_params``, as groups × terms."""
         return self._fit.by_group(self.bse.to_numpy())
 
     @property
@@ -202,9 +202,10 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def unit_bse(self) -> pd.DataFrame:
-        """Their standard errors. A panel's allow for serial correlation and for shocks that a unit's entities share.
+        """The standard errors of ``unit_params``, as units × terms.
 
-        In short series they are shrunk towards those that the other units' noise implies.
+        A panel's allow for serial correlation and for shocks that a unit's entities share. In short series they are
+        shrunk towards those that the other units' noise implies.
         """
         return self._unit_tables().bse
 
@@ -230,7 +231,7 @@ class GroupedResults(ResultsWrapper):
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Any:
-        """The same as :func:`gpanel.load`."""
+        """Read results that ``save`` wrote, as :func:`gpanel.load` does."""
         return load(fname)
 
     def __repr__(self) -> str:

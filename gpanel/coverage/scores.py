@@ -97,7 +97,7 @@ class CoverageStudy:
 
     @property
     def coverage_se(self) -> float:
-        """Its Monte Carlo standard error."""
+        """The Monte Carlo standard error of ``coverage``."""
         return float(self.table["coverage_se"].iloc[0])
 
     @property

@@ -158,7 +158,7 @@ class MembershipConfidenceSet:
 
     @property
     def statistics(self) -> pd.DataFrame:
-        """T(g), as units × groups; −∞ where the unit gives no evidence against the group."""
+        """The test statistic T(g), as units × groups; −∞ where the unit gives no evidence against the group."""
         return self._frame(self._sets.tails.evidence.statistics)
 
     @property
@@ -190,7 +190,7 @@ class MembershipConfidenceSet:
 
     @strict_keywords
     def effect_bounds(self, term: str) -> pd.DataFrame:
-        """The lowest and highest coefficient on ``term`` over each unit's set.
+        """The lowest and highest estimated coefficient on ``term`` among the groups in each unit's set.
 
         The bounds reflect doubt about the membership, not the coefficients' standard errors. They are
         NaN if the set holds a group whose coefficient is.
@@ -229,7 +229,7 @@ class MembershipConfidenceSet:
 
     @strict_keywords
     def summary(self, *, max_units: int | Literal["auto"] | None = "auto", title: str | None = None) -> Report:
-        """That table with a header and notes, as a statsmodels ``Summary``.
+        """Each unit's group, p-value and set, with a header and notes, as a statsmodels ``Summary``.
 
         The notes repeat any of the fit's diagnostics that speaks against the set.
 

@@ -54,12 +54,12 @@ class MarginalEffects:
         return pd.DataFrame({0: self.margeff - margin, 1: self.margeff + margin})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """All of that in one frame."""
+        """The effects with their standard errors, tests and intervals, as a DataFrame."""
         parts = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
         return pd.concat(parts, axis=1).set_axis(_COLUMNS, axis=1)
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """The same as a table, which prints as text, HTML and LaTeX."""
+        """The table of the effects, which prints as text, HTML and LaTeX."""
         headings = ["dy/dx", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         frame = self.summary_frame(alpha)
         rows = [[name, *map(coefficient_cell, headings, values)] for name, *values in frame.itertuples(name=None)]

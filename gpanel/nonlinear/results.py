@@ -64,17 +64,17 @@ class GroupedPanelGLMResults(PanelResults):
 
     @property
     def df_resid(self) -> int:
-        """Those rows, less the coefficients and effects."""
+        """The rows that ``nobs`` counts, less the coefficients and effects."""
         return self.nobs - self._fit.n_parameters
 
     @property
     def llf(self) -> float:
-        """The log likelihood of those rows, with each unit in its most probable group."""
+        """The log likelihood of the rows that ``nobs`` counts, with each unit in its most probable group."""
         return self._state.details.log_likelihood
 
     @property
     def deviance(self) -> float:
-        """Their deviance."""
+        """The deviance of the rows that ``nobs`` counts."""
         return self._state.details.deviance
 
     @property

@@ -52,7 +52,10 @@ class CandidateComparison(Report):
             self.moves[more] = crosstab_table(counts, len(largest.units))
         # Every split of one group is told by its sizes.
         tables = [self._coefficient_table(), *(_moves_table(each) for each in self.moves.values() if len(each) > 1)]
-        notes = [f"The criterion chose {chosen}. Standard errors are in parentheses.", _NUMBERING]
+        notes = [
+            f"The criterion chose {chosen}." + " Standard errors are in parentheses." * bool(len(names)),
+            _NUMBERING,
+        ]
         super().__init__("Results by Number of Groups", tables, notes)
 
     def _coefficient_table(self) -> SafeTable:
@@ -63,7 +66,7 @@ class CandidateComparison(Report):
         n_coefficient_rows = len(rows)
         rows |= {(f"Units in group {group}", "count"): sizes for group, sizes in self.sizes.astype(float).iterrows()}
         frame = pd.DataFrame(rows).T.rename_axis(index=[None, "statistic"], columns="Number of groups")
-        return SafeTable(replace(printed(frame), breaks=[n_coefficient_rows]))
+        return SafeTable(replace(printed(frame), breaks=[n_coefficient_rows] if n_coefficient_rows else []))
 
 
 def _moves_table(moves: Crosstab) -> SafeTable:

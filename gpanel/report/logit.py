@@ -38,7 +38,7 @@ class MembershipLogit:
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Their standard errors."""
+        """The standard errors of ``params``."""
         params = self.params
         errors = np.sqrt(np.diag(self._explanation.covariance)).reshape(params.T.shape).T
         return pd.DataFrame(errors, params.index, params.columns)

@@ -39,9 +39,12 @@ class ResultFrame(pd.DataFrame):
     def _constructor(self) -> type[ResultFrame]:
         return ResultFrame
 
-    def summary(self, decimals: int = 4) -> Report:
-        """The table with its title and notes, as a statsmodels ``Summary`` whose numbers have so many ``decimals``."""
-        table = printed(self, whole("decimals", decimals, 0))
+    def summary(self, decimals: int | None = None) -> Report:
+        """The table with its title and notes, as a statsmodels ``Summary``.
+
+        Numbers have so many ``decimals``. By default they have four, or an exponent where those would hide them.
+        """
+        table = printed(self, None if decimals is None else whole("decimals", decimals, 0))
         return Report(self._title, [SafeTable(table)], self._notes)
 
     def as_text(self) -> str:
@@ -69,10 +72,10 @@ class Crosstab(ResultFrame):
         """1 if the groupings agree, whatever their groups are called, and about 0 if they agree only by chance."""
         return adjusted_rand_index(self.to_numpy())
 
-    def summary(self, decimals: int = 3) -> Report:
+    def summary(self, decimals: int | None = None) -> Report:
         """The counts and the adjusted Rand index, which has so many ``decimals``, as a statsmodels ``Summary``."""
         report = super().summary(decimals)
-        index = f"{self.adjusted_rand_index:.{decimals}f}"
+        index = f"{self.adjusted_rand_index:.{3 if decimals is None else decimals}f}"
         report.notes.insert(0, f"Adjusted Rand index: {index}. It is 1 for the same grouping, and about 0 by chance.")
         return report
 
@@ -90,7 +93,7 @@ def titled(frame: pd.DataFrame, title: str, notes: Sequence[str] = (), kind: Any
     return result
 
 
-def printed(frame: pd.DataFrame, decimals: int = 4) -> Table:
+def printed(frame: pd.DataFrame, decimals: int | None = None) -> Table:
     """Where the rows name a ``statistic``, a standard error goes in parentheses under its estimate."""
     has_statistics = frame.index.nlevels > 1 and frame.index.names[-1] == "statistic"
     stubs = frame.index.names[: frame.index.nlevels - has_statistics]
@@ -105,12 +108,12 @@ def printed(frame: pd.DataFrame, decimals: int = 4) -> Table:
     return Table(rows, "l" * len(stubs) + "r" * frame.shape[1], header, spans)
 
 
-def _cell(value: Any, statistic: str, decimals: int) -> str:
+def _cell(value: Any, statistic: str, decimals: int | None) -> str:
     if not isinstance(value, Real) or isinstance(value, Integral):
         return str(value)
     if statistic and np.isnan(float(value)):
         return ""
     if statistic == "count":
         return f"{float(value):,.1f}".removesuffix(".0")
-    text = render.number(float(value), decimals)
+    text = render.number(float(value)) if decimals is None else f"{float(value):.{decimals}f}"
     return f"({text})" if statistic == "std_err" else text
