@@ -57,6 +57,12 @@ def test_the_reference_lists_every_public_name():
                 assert f"~{module.__name__}.{name}\n" in page
 
 
+def test_the_index_lists_every_member_of_the_results():
+    listed = re.findall(r"~gpanel\.\w+\.(\w+)", (DOCS / "members.md").read_text(encoding="utf-8"))
+    members = {*dir(gpanel.GroupedPanelResults), *dir(gpanel.GroupedPanelGLMResults)}
+    assert sorted(listed) == sorted(name for name in members if not name.startswith("_"))
+
+
 def test_the_readme_shows_the_quick_start_and_its_output(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     readme = (ROOT / "README.md").read_text(encoding="utf-8")

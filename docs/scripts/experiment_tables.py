@@ -293,6 +293,27 @@ def specification_tables() -> dict[str, str]:
     }
 
 
+def reporting_tables() -> dict[str, str]:
+    def read(name: str) -> pd.DataFrame:
+        return pd.read_csv(DOCS / "results" / f"reporting_{name}.csv", index_col=0)
+
+    intervals, shrinkage, held_out = map(read, ("intervals", "shrinkage", "held_out"))
+    headings = {
+        "misplaced": "Misplaced",
+        "long_run": "Long run",
+        "average": "Average",
+        "logit": "Logit",
+        "assigned": "Ordinary logit",
+    }
+    errors = pd.concat([shrinkage.rename("Simulated, with a spread of {:g}".format), held_out]).rename_axis("Panel")
+    return {
+        "reporting_intervals": table({heading: two(intervals[name]) for name, heading in headings.items()}),
+        "reporting_shrinkage": table(
+            {name.title(): two(errors[name] / errors["own"]) for name in ("shrunk", "pooled")}
+        ),
+    }
+
+
 def draw(ours: dict[str, pd.DataFrame]) -> None:
     figure, panels = plt.subplots(1, 3, figsize=(9, 3.4), sharex=True, sharey=True, layout="constrained")
     for ax, rho in zip(panels, (0.0, 0.25, 0.5), strict=True):
@@ -318,7 +339,7 @@ def main() -> None:
     for page, tables in (
         ("experiments.md", paper_tables(ours) | appendix_tables()),
         ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables() | path_tables() | glm_tables()),
-        ("specifications.md", specification_tables()),
+        ("procedures.md", specification_tables() | reporting_tables()),
     ):
         for name, content in tables.items():
             fill(page, name, content)

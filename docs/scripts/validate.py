@@ -176,12 +176,44 @@ def specifications(folder: Path) -> str:
     return markdown(["Model (reference)", "Term", "gpanel", "Reference"], rows)
 
 
+def derived(folder: Path) -> str:
+    def cells(table: pd.DataFrame) -> pd.Series:
+        return table["estimate"].map("{:.3f}".format) + table["std_err"].map(" ({:.3f})".format)
+
+    keys = {"entity": "country", "time": "year", "common": "lag_democracy + lag_income"}
+    data = pd.read_csv(folder / "income_democracy.csv")
+    democracy = GroupedPanelOLS.from_formula("democracy ~ GroupTimeEffects", data, 4, **keys).fit(
+        cov_type="bootstrap", progress=False
+    )
+    savings = GroupedPanelOLS.from_formula(SAVINGS, pd.read_csv(folder / "savings.csv"), 2, entity="code", time="year")
+    effect = democracy.long_run().loc["lag_income"]
+    draws = democracy.bootstrap_params.eval("lag_income / (1 - lag_democracy)")
+    rows = [
+        ["Democracy", "`lag_income`", cells(democracy.long_run())["lag_income"], "0.118 (0.021, fixed-T)"],
+        [
+            "The same, draw by draw",
+            "`lag_income`",
+            f"{effect['estimate']:.3f} ({draws.std():.3f})",
+            "0.118 (0.038, bootstrap)",
+        ],
+    ]
+    rows += [["Savings", f"`{name}`", cell, "–"] for name, cell in cells(savings.fit(method="soft").long_run()).items()]
+
+    castle = pd.read_csv(folder / "castle.csv")
+    castle["event"] = (castle["year"] - castle["effyear"]).clip(-3, 3).fillna(-1).astype(int)
+    laws = GroupedPanelOLS.from_formula("l_homicide ~ post | state + year", castle, entity="state", time="year")
+    formula = "l_homicide ~ C(event, Treatment(-1)) | state + year"
+    study = GroupedPanelOLS.from_formula(formula, castle, laws.fit(method="soft").n_groups, entity="state", time="year")
+    study.fit(method="soft").plot_event_study("event").savefig(DOCS / "figures" / "castle.png", dpi=110)
+    return markdown(["Outcome", "Regressor", "Long-run effect", "Published"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     warnings.simplefilter("ignore", gpanel.GPanelWarning)
-    for section in (specifications, optima, lasso, income, income_soft):
+    for section in (specifications, derived, optima, lasso, income, income_soft):
         content = section(folder)
         print(content, end="\n\n")
         fill("validation.md", section.__name__, content)
