@@ -184,6 +184,7 @@ class ReportingResults(GroupedResults):
                 "shrunk_params needs each unit's own slopes, and under GroupTimeEffects a unit has none. Use "
                 "membership_probabilities @ group_params."
             )
+        fit.options.regression.require("shrunk_params")
         mixture = fit.require_units("shrunk_params")
         assert mixture.units is not None
         slopes = self.group_params

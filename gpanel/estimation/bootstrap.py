@@ -72,7 +72,7 @@ def _draw(
     if sorting is not None and not sorting.is_by_paths:
         products = Products.build(weighted_panel(panel, sorting.unit_weights, sorting.rho).take_units(units))
     task = GroupingTask(
-        options.regression.for_search(products),
+        options.regression.for_search(products, options.estimator.sorts_first),
         n_groups,
         options,
         start[units],

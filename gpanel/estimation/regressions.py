@@ -29,8 +29,8 @@ class Regression:
         fit = self.fit(products, probabilities.argmax(axis=0), len(probabilities), probabilities)
         return SoftFit.of(fit, probabilities)
 
-    def for_search(self, products: Products) -> Products:
-        """The cross-products to find groups from."""
+    def for_search(self, products: Products, softly: bool) -> Products:
+        """The cross-products to find groups from. If ``softly``, their probabilities will weight this regression."""
         return products
 
     def first_stage_f(self, products: Products, labels: Ints, n_groups: int) -> Floats | None:
@@ -54,6 +54,8 @@ class InstrumentedRegression(Regression):
         "target='nearest'": "it rests on squared loss, which endogenous regressors distort",
         "homogeneity_test()": "it compares the units' own OLS slopes",
         "A unit's own regression": "it is OLS, and one unit's first stage is too weak",
+        "classify()": "a new unit has no place in the first stage",
+        "shrunk_params": "one unit's first stage is too weak to give it slopes of its own",
         "coverage_check()": "its draws would make the regressors exogenous",
         "to_linearmodels()": "PanelOLS has none",
     }
@@ -61,8 +63,8 @@ class InstrumentedRegression(Regression):
     def fit(self, products: Products, labels: Ints, n_groups: int, members: Floats | None = None) -> LeastSquares:
         return two_stage(products, labels, n_groups, members)
 
-    def for_search(self, products: Products) -> Products:
-        return with_fitted_values(products)
+    def for_search(self, products: Products, softly: bool) -> Products:
+        return with_fitted_values(products, own_controls=softly)
 
     def first_stage_f(self, products: Products, labels: Ints, n_groups: int) -> Floats | None:
         return first_stage_f(products, labels, n_groups)

@@ -86,12 +86,13 @@ class Fitter:
             require_varying_outcome(self.data.sample.panel, self.metadata, asked)
         if implied or WEIGHTINGS[weighting].whitens:
             self.metadata.calendar.require_order(asked)
-        return self.data.weighted(WEIGHTINGS[weighting].whitens)
+        return self.data.weighted(WEIGHTINGS[weighting].whitens, estimation.estimator.sorts_first)
 
     @cached_property
     def searched(self) -> Products:
         """The cross-products that groups are found from."""
-        searched = self.options.estimation.regression.for_search(self.products)
+        estimation = self.options.estimation
+        searched = estimation.regression.for_search(self.products, estimation.estimator.sorts_first)
         checks.check_fitted_values(searched, self.products, self.metadata)
         return searched
 

@@ -13,7 +13,7 @@ from gpanel.linear.products import Products
 from gpanel.panel import Panel
 from gpanel.parallel import one_blas_thread
 from gpanel.units.for_mixture import PanelEstimates, panel_estimates
-from gpanel.units.weighting import Weighted, apply_weighting
+from gpanel.units.weighting import Weighted, apply_weighting, structural_autocorrelation
 
 _MOST_HELD = 5_000_000  # period sums. The model keeps its cross-products, and most fits need these only briefly
 
@@ -30,8 +30,11 @@ class ModelData:
         with one_blas_thread():
             return Products.build(self.sample.panel, most_held=_MOST_HELD)
 
-    def weighted(self, whiten: bool) -> Weighted:
+    def weighted(self, whiten: bool, softly: bool = False) -> Weighted:
+        """If ``softly``, the probabilities of a sorting of these rows will weight the user's regression."""
         with one_blas_thread():
+            if whiten and softly and self.sample.panel.instruments is not None:
+                return apply_weighting(self.sample.panel, False, rho=structural_autocorrelation(self.products))
             return apply_weighting(self.sample.panel, whiten, self.products)
 
     def unit_summaries(self, metadata: ModelMetadata) -> PanelEstimates:

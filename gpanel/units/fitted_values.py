@@ -24,11 +24,12 @@ from gpanel.linear.coefficients import residuals
 from gpanel.linear.ols import least_squares
 from gpanel.linear.products import Products
 from gpanel.panel import Columns, Panel
+from gpanel.units.own_controls import without_own_controls
 from gpanel.units.regression import OwnRegression
 
 
-def with_fitted_values(products: Products) -> Products:
-    """The cross-products to find groups from."""
+def with_fitted_values(products: Products, own_controls: bool = False) -> Products:
+    """The cross-products to find groups from; with ``own_controls``, those of :func:`without_own_controls`."""
     panel = products.panel
     columns = panel.columns
     endogenous = [place for place in columns.endogenous if products.basis.kept[place]]
@@ -43,6 +44,8 @@ def with_fitted_values(products: Products) -> Products:
         instruments=None,
         rounding=None,
     )
+    if own_controls and endogenous:
+        fitted = without_own_controls(fitted, panel.values[endogenous] - regressors[endogenous])
     return Products.build(fitted)
 
 

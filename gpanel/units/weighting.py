@@ -10,6 +10,7 @@ from gpanel._typing import Bools, Floats
 from gpanel.exceptions import DataError
 from gpanel.linear.basis import NEGLIGIBLE
 from gpanel.linear.products import Products
+from gpanel.linear.two_stage import two_stage
 from gpanel.panel import Panel
 from gpanel.tuning import MANY_CONSTANT_UNITS, VARIANCE_FLOOR
 from gpanel.units.autocorrelation import reml_autocorrelation
@@ -43,15 +44,16 @@ class Weighted:
     unit_weights: Floats
 
 
-def apply_weighting(panel: Panel, whiten: bool, known: Products | None = None) -> Weighted:
+def apply_weighting(panel: Panel, whiten: bool, known: Products | None = None, rho: float = 0.0) -> Weighted:
     """Both ρ and the weights come from the fit in which every unit has its own slopes, so no grouping enters.
 
     That fit includes any instruments. OLS residuals are smaller where instruments and errors happen to agree, so
     weights from those would bias 2SLS. ``known`` are the panel's own cross-products, if they are at hand.
+    A ``rho`` other than 0 is used as it is.
     """
     measured = informative_rows(panel).panel.with_instruments_as_slopes()
     common = CommonPart.estimate(known if known is not None and measured is panel else Products.build(measured))
-    if rho := reml_autocorrelation(common) if whiten else 0.0:
+    if rho := rho or (reml_autocorrelation(common) if whiten else 0.0):
         del common  # its products are as large as the panel
         common = CommonPart.estimate(Products.build(replace(measured, rho=rho)))
     squares, df, noisy = np.hstack([(own.squares, own.df, own.noisy) for own in common.own_regressions()])
@@ -62,6 +64,20 @@ def apply_weighting(panel: Panel, whiten: bool, known: Products | None = None) -
     whitened = common.products.panel if measured is panel else replace(panel, rho=rho)
     del common
     return Weighted(Products.build(whitened.reweighted(1 / variance)), 1 / variance)
+
+
+def structural_autocorrelation(products: Products) -> float:
+    """ρ of the error y − x'θ of a model with instruments, at the pooled 2SLS slopes.
+
+    Least-squares residuals lack the part of that error which moves with x, and can be far more persistent. Sorted at
+    their ρ, the probabilities would miss the noise of the 2SLS equations that they weight, and bias the slopes.
+    """
+    panel = products.panel
+    endogenous = list(panel.columns.endogenous)
+    pooled = two_stage(products, np.zeros(panel.n_units, dtype=int), 1).coefficients.vector
+    net_outcome = panel.y - np.nan_to_num(pooled[endogenous]) @ panel.values[endogenous]
+    reduced = informative_rows(panel.with_outcome(net_outcome)).panel.reduced_form()
+    return reml_autocorrelation(CommonPart.estimate(Products.build(reduced)))
 
 
 def has_lumpy_outcome(panel: Panel) -> bool:

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -273,3 +274,38 @@ def test_okuns_law_has_two_groups_beside_the_pooled_slope():
     assert res.group_sizes.tolist() == [39, 9]
     assert_allclose(res.comparison()["pooled"], pooled)
     assert f"{pooled:.4f}" in str(res.summary())
+
+
+def test_persistent_instruments_do_not_pull_overlapping_groups_together():
+    design = Design(
+        n_units=3000,
+        n_periods=10,
+        slopes=[[0.0], [1.0]],
+        sigma=1.0,
+        noise="equal",
+        regressor_rho=0.9,
+        regressor_sd=1.0,
+        entity_effects=True,
+        instrument_share=0.5,
+    )
+    fits = [design.model(design.simulate(seed).data).fit(method="soft") for seed in range(8)]
+    assert_allclose(np.mean([res.params for res in fits], axis=0), [0.0, 1.0], atol=0.06)
+    assert abs(fits[0].rho) < 0.1  # that of the errors, though least-squares residuals have 0.9
+
+
+@pytest.mark.parametrize("instrument", ["x2", "np.sin(id)"])
+def test_an_instrument_that_adds_nothing_is_refused_as_in_the_ordinary_fit(instrument):
+    ours = model(panel(), f"y ~ [x1 ~ I(2 * {instrument})] + x2 + EntityEffects")
+    with pytest.raises(DataError) as ordinary:
+        ours.fit()
+    with pytest.raises(DataError, match=re.escape(str(ordinary.value))):
+        ours.fit(method="soft")
+
+
+def test_with_instruments_a_unit_has_no_slopes_of_its_own_to_shrink_or_classify():
+    data = panel()
+    res = model(data, IV).fit(method="soft")
+    with pytest.raises(OptionError, match=r"shrunk_params.*instruments"):
+        _ = res.shrunk_params
+    with pytest.raises(OptionError, match=r"classify.*instruments"):
+        res.classify(data.assign(id=data["id"] + 1000))
