@@ -1,5 +1,6 @@
 """The manual's code runs, its links hold, and its scripts work."""
 
+import contextlib
 import re
 import runpy
 import subprocess
@@ -19,6 +20,7 @@ from gpanel.us_states import STATES, find_state
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+DISCUSSED_WARNINGS = {"example-long-run.md": "shocks never die out", "reporting.md": "supports fewer groups"}
 
 
 def code_of(page):
@@ -36,8 +38,10 @@ def run_script(path, *arguments):
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for block in code_of(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    discussed = DISCUSSED_WARNINGS.get(page.name)
+    with pytest.warns(gpanel.GPanelWarning, match=discussed) if discussed else contextlib.nullcontext():
+        for block in code_of(page):
+            exec(compile(block, page.name, "exec"), namespace)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
