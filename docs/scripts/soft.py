@@ -42,13 +42,35 @@ DYNAMIC = {
 
 
 @dataclass(frozen=True)
-class Unbalanced:
-    """A design whose entities start late by up to half the periods, and then lack one row in twenty."""
+class Altered:
+    """A design whose panels are changed after they are drawn."""
 
     design: Design
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "design"), name)
+
+
+@dataclass(frozen=True)
+class UnlikeGroups(Altered):
+    """The last group's errors and regressor have these multiples of the others' standard deviations."""
+
+    noise: float = 1.0
+    regressor: float = 1.0
+
+    def simulate(self, rng: np.random.Generator) -> SimulatedPanel:
+        panel = self.design.simulate(rng)
+        data = panel.data
+        slopes = self.design.group_params["x1"]
+        in_last = data["unit"].map(panel.membership) == slopes.index[-1]
+        change = in_last * (self.regressor - 1) * data["x1"]
+        more_noise = in_last * self.design.sigma * np.sqrt(self.noise**2 - 1) * rng.standard_normal(len(data))
+        y = data["y"] + slopes.iloc[-1] * change + more_noise
+        return replace(panel, data=data.assign(x1=data["x1"] + change, y=y))
+
+
+class Unbalanced(Altered):
+    """Entities start late by up to half the periods, and then lack one row in twenty."""
 
     def simulate(self, rng: np.random.Generator) -> SimulatedPanel:
         panel = replace(self.design, gaps=0.05).simulate(rng)
@@ -104,6 +126,8 @@ def flaws(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
     """Beside the mixture, with how often that warns."""
     two = replace(PLAIN, slopes=[[0.0], [1.0]], n_units=100, n_periods=30)
     persistent = replace(two, regressor_rho=0.95, rho=0.9, sigma=0.3)
+    close = replace(two, slopes=[[0.5], [1.0]], n_units=200, n_periods=15)
+    instrumented = replace(two, n_periods=10, instrument_share=0.5)
     designs = {
         "Two groups, no flaw": persistent,
         "The same, with 4% measurement error": replace(persistent, measurement_error=0.04),
@@ -111,7 +135,11 @@ def flaws(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
         "One group, skewed errors": replace(two, slopes=[[1.0]], skewed_errors=True),
         "Three overlapping groups, no flaw": replace(two, slopes=THREE),
         "The same, with skewed errors": replace(two, slopes=THREE, skewed_errors=True),
-        "Strong instruments, 100 × 10": replace(two, n_periods=10, instrument_share=0.5),
+        "Two overlapping groups, one twice as noisy, 200 × 15": UnlikeGroups(close, noise=2.0),
+        "The same, with one group's regressor half as variable instead": UnlikeGroups(close, regressor=0.5),
+        "Strong instruments, 100 × 10": instrumented,
+        "The same, with persistent regressors": replace(instrumented, regressor_rho=0.9),
+        "Strong instruments, 300 × 6": replace(instrumented, n_units=300, n_periods=6),
     }
     fewer = _fewer(runner)
     for name, design in designs.items():

@@ -76,7 +76,7 @@ class MixtureRegression:
 
 def finish_mixture(data: PanelEstimates, maxima: Maxima, max_iter: int) -> MixtureRegression:
     """Free the rest of γ, number the groups by their slopes, and find the standard errors."""
-    optimum = maxima.refined(data.estimates, max_iter)
+    optimum = maxima.refined(data.estimates, max_iter, data.log_precisions)
     optimum = optimum.reordered(slope_order(data.common.products, _coefficients(data, optimum.at)))
     at = optimum.at
     details, uncertainty = maxima.conclude(optimum.likelihood, data.first_step, data.units.scale)

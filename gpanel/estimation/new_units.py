@@ -23,6 +23,7 @@ from gpanel.mixture.estimates import UnitEstimates
 from gpanel.mixture.fit import MixtureFit
 from gpanel.mixture.likelihood import Likelihood, Observations
 from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.precision_shares import log_precisions, shares_at
 from gpanel.mixture.shares import Shares
 from gpanel.mixture.spread import spread_of
 from gpanel.panel import Panel
@@ -33,7 +34,7 @@ from gpanel.paths.series import UnitSeries
 from gpanel.stacks import DenseStack
 from gpanel.units.autocorrelation import Persistence
 from gpanel.units.common_part import CommonPart
-from gpanel.units.for_mixture import without_biases
+from gpanel.units.for_mixture import exogenous_slopes, without_biases
 from gpanel.units.summaries import NoiseModel, slopes_at
 from gpanel.units.weighting import apply_weighting, weighted_panel
 
@@ -47,11 +48,19 @@ class Classified(NamedTuple):
     outliers: Bools
 
 
-def at_fitted_groups(data: Observations, mixture: MixtureFit, centres: Floats, scale: Floats) -> Classified:
-    """For ``centres`` in the coordinates of ``data``, whose slopes are the user's times ``scale``."""
+def at_fitted_groups(
+    data: Observations, mixture: MixtureFit, centres: Floats, scale: Floats, z: Floats | None
+) -> Classified:
+    """For ``centres`` in the coordinates of ``data``, whose slopes are the user's times ``scale``.
+
+    ``z`` holds the units' log precisions, standardised as the fit's were.
+    """
     sizes = mixture.spread * scale
     spread = spread_of(mixture.spread_correlation * np.outer(sizes, sizes))
-    likelihood = Likelihood(data, Parameters(centres, spread, np.zeros(0), Shares.constant(mixture.shares)))
+    shares = Shares.constant(mixture.shares)
+    if mixture.units is not None and mixture.units.by_precision and z is not None:
+        shares = shares_at(mixture.units.logits, z)
+    likelihood = Likelihood(data, Parameters(centres, spread, np.zeros(0), shares))
     return Classified(likelihood.probabilities.T, likelihood.outliers)
 
 
@@ -68,7 +77,8 @@ def by_slopes(panel: Panel, mixture: MixtureFit, centres: Coefficients, rho: flo
     from_first = np.linalg.lstsq(units.precision_roots.reshape(z_scores.size, -1), gaps, rcond=None)[0].T
     nothing = DenseStack.empty(*z_scores.shape)
     estimates = UnitEstimates(units.precision_roots, z_scores, units.df, units.rank * 1.0, nothing, np.zeros(0))
-    return at_fitted_groups(estimates, mixture, from_first, units.scale)
+    z = log_precisions(estimates, exogenous_slopes(panel, common.products.basis.kept), len(mixture.outliers))
+    return at_fitted_groups(estimates, mixture, from_first, units.scale, z)
 
 
 def by_likelihoods(
@@ -81,7 +91,8 @@ def by_likelihoods(
     evidence = UnitEvidence.gather(UnitLikelihoods.around(observed, pooled.index, columns))
     departures = (centres.slopes - pooled.fit.coefficients.slopes)[:, columns]
     likelihoods = evidence.likelihoods
-    found = at_fitted_groups(evidence, mixture, departures @ np.linalg.inv(likelihoods.to_user), likelihoods.scale)
+    z = evidence.log_precisions(n_fitted=int((units < len(mixture.outliers)).sum()))
+    found = at_fitted_groups(evidence, mixture, departures @ np.linalg.inv(likelihoods.to_user), likelihoods.scale, z)
     probabilities = np.tile(mixture.shares, (whole.panel.n_units, 1))
     probabilities[units] = found.probabilities
     return Classified(probabilities, np.isin(np.arange(len(probabilities)), units[found.outliers]))
@@ -95,5 +106,9 @@ def by_paths(panel: Panel, fitted: Products, mixture: MixtureFit, max_iter: int)
     is_fitted = np.arange(panel.n_units) < fitted.panel.n_units
     positions = Positions.of(Point(point.means, noise, point.shares), in_paths=is_fitted)
     known = Positions(positions.estimates.take(is_fitted), positions.centres, positions.probabilities[:, is_fitted])
-    likelihood = Likelihood(positions.estimates, maxima_of_positions(known, max_iter).best.at)
+    at = maxima_of_positions(known, max_iter).refined(known.estimates, max_iter, log_precisions(known.estimates)).at
+    z = log_precisions(positions.estimates, n_fitted=fitted.panel.n_units)
+    if at.shares.vary and z is not None:
+        at = replace(at, shares=shares_at(at.shares.logits, z))
+    likelihood = Likelihood(positions.estimates, at)
     return Classified(likelihood.probabilities.T, likelihood.outliers)

@@ -15,6 +15,7 @@ from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.estimates import Misfits
 from gpanel.mixture.fit import Maxima, MixtureFit
 from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.precision_shares import log_precisions
 from gpanel.mixture.search import Search
 from gpanel.mixture.shares import Shares
 from gpanel.paths.em import Point, climb, shares_of
@@ -119,7 +120,7 @@ class SortedPaths:
         units = positions.estimates
         n_groups = len(positions.centres)
         maxima = maxima_of_positions(positions, max_iter)
-        optimum = maxima.refined(units, max_iter)
+        optimum = maxima.refined(units, max_iter, log_precisions(units))
         no_first_step = FirstStep.none(len(units))
         fit, uncertainty = maxima.conclude(optimum.likelihood, no_first_step, np.ones(n_groups - 1))
         tested = with_unseen_tails(units)

@@ -37,7 +37,6 @@ from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.sums_of_squares import FitStatistics
 from gpanel.mixture.covariance import FirstStep
 from gpanel.mixture.fit import Maxima, MixtureFit, contending_bics
-from gpanel.mixture.search import with_exact_ties
 from gpanel.panel import Panel
 from gpanel.parallel import one_blas_thread, run_tasks
 
@@ -134,7 +133,7 @@ class GLMFitter:
         evidence = self._evidence
         likelihoods = evidence.likelihoods
         with one_blas_thread():
-            final = with_exact_ties(maxima.best.likelihood)
+            final = evidence.finished(maxima)
             groups = numbered(len(final.probabilities))
             mean_slopes = final.probabilities.T @ final.at.centres
             step = self._step(final.probabilities, likelihoods.index_at(mean_slopes), groups)

@@ -8,6 +8,7 @@ over the rows for each group at each step. A spread is integrated out by Laplace
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,18 +21,19 @@ from gpanel.linalg import inverse_roots, solve_vectors
 from gpanel.mixture.by_group import DensitiesByGroup
 from gpanel.mixture.estimates import UnitEstimates
 from gpanel.mixture.fit import Maxima
+from gpanel.mixture.likelihood import Likelihood
 from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.one_normal import EM_ROUNDS, OneNormal
 from gpanel.mixture.parameters import Parameters
-from gpanel.mixture.search import Search
+from gpanel.mixture.precision_shares import log_precisions, with_precision_shares
+from gpanel.mixture.search import Search, with_exact_ties
 from gpanel.panel import Columns
 from gpanel.stacks import DenseStack
 
 _GUESSES = 3
 _LONGEST_MOVE = 1.5  # of a guess, in slopes on regressors of variance 1
 _MOST_STEPS = 25
-_HALVINGS = 4  # Laplace's gradient is approximate, so near the maximum no step may gain
-_CLIMBED = 0.02  # twice the gain that a further step promises
+_CLIMBED = 0.02  # twice the gain that a further step promises. Laplace's gradient is too rough for less
 _IN_REACH = 5.0  # a gain in the first search, from which a spread is tried on the likelihoods themselves
 _UNSEEN = 1e-10  # of the mean unit's information
 
@@ -82,6 +84,20 @@ class UnitEvidence:
         rough = Maxima(Search(self.approximation, n_groups, n_starts, max_iter, np.random.default_rng(seed)))
         return Maxima(_Climbing(self, n_groups, rough))
 
+    def climb(self, start: Parameters, spread_free: bool) -> Optimum:
+        return climb(self, start, spread_free, _MOST_STEPS, _CLIMBED)
+
+    def log_precisions(self, n_fitted: int | None = None) -> Floats | None:
+        """See :mod:`gpanel.mixture.precision_shares`."""
+        exogenous = ~np.isin(self.likelihoods.columns, self.likelihoods.panel.columns.lagged_outcomes)
+        return log_precisions(self.approximation, np.linalg.inv(self.likelihoods.to_user)[exogenous], n_fitted)
+
+    def finished(self, maxima: Maxima) -> Likelihood:
+        """At the best maximum, with shares that depend on the units' precisions if they need to."""
+        constant = Optimum(with_exact_ties(maxima.best.likelihood), maxima.best.converged)
+        climb_from = partial(self.climb, spread_free=maxima.has_spread)
+        return with_precision_shares(constant, self.log_precisions(), climb_from).likelihood
+
 
 @dataclass(frozen=True, eq=False)
 class _Climbing:
@@ -93,17 +109,17 @@ class _Climbing:
 
     def optima(self) -> tuple[list[Optimum], list[Optimum]]:
         without, with_spread = self.rough.without_spread, self.rough.with_spread
-        exact = self._climb(without.at, spread_free=False)
+        exact = self.data.climb(without.at, spread_free=False)
         if not self.rough.has_spread and with_spread.objective < without.objective + _IN_REACH:
             return [exact], [exact]
-        return [exact], [max(exact, self._climb(with_spread.at, spread_free=True), key=lambda each: each.objective)]
+        return [exact], [max(exact, self.data.climb(with_spread.at, spread_free=True), key=lambda each: each.objective)]
 
     def correlated(self, diagonal: Optimum) -> Optimum:
         """The first search has already chosen the form of the spread."""
         return diagonal
 
-    def _climb(self, start: Parameters, spread_free: bool) -> Optimum:
-        return climb(self.data, start, spread_free, _MOST_STEPS, _CLIMBED, _HALVINGS)
+    def climb(self, start: Parameters, spread_free: bool) -> Optimum:
+        return self.data.climb(start, spread_free)
 
 
 def _misfits(estimates: UnitEstimates, slopes: Floats) -> Floats:

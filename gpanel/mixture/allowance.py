@@ -51,8 +51,8 @@ def upper_spread(fit: Likelihood, estimate: Floats) -> Floats:
 
 
 def _profile(units: UnitEstimates, at: Parameters, spread: Floats) -> float:
-    em = ExpectationMaximisation(units, spread, at.common)
-    return float(em.run(at.centres[None], _EM_STEPS, at.shares.logs.T).values[0] + em.log_determinant)
+    em = ExpectationMaximisation(units, spread, at.common, at.shares.tilts())
+    return float(em.run(at.centres[None], _EM_STEPS, at.shares.mean_logs[None]).values[0] + em.log_determinant)
 
 
 class Rivals:
@@ -69,11 +69,12 @@ class Rivals:
         centres = final.at.centres
         at = fit.at
         units = fit.data.approximation.explored(len(centres))
-        em = ExpectationMaximisation(units, spread, at.common)
+        tilts = at.shares.tilts(fit.data.approximation.explored_units(len(centres)))
+        em = ExpectationMaximisation(units, spread, at.common, tilts)
         self._precision = np.quantile(np.einsum("iaa->ia", em.precision), 0.75, axis=0)
-        start = (at.centres[None], _EM_STEPS, at.shares.logs.T)
+        start = (at.centres[None], _EM_STEPS, at.shares.mean_logs[None])
         # A sample of the units, or an approximation to their likelihoods, has a maximum of its own.
-        fitted = ExpectationMaximisation(units, at.spread.matrix, at.common).run(*start).centres[0]
+        fitted = ExpectationMaximisation(units, at.spread.matrix, at.common, tilts).run(*start).centres[0]
         visited = [em.run(*start)]
         if len(centres) > 1:
             starts = em.relocations(visited[0].centres[0], visited[0].log_shares[0])

@@ -31,10 +31,14 @@ class Points(NamedTuple):
 
 
 class ExpectationMaximisation:
-    """With Σ and γ held, q is linear in a few features of each unit. Values lack the ``log_determinant``."""
+    """With Σ and γ held, q is linear in a few features of each unit. Values lack the ``log_determinant``.
 
-    def __init__(self, data: UnitEstimates, spread: Floats, common: Floats) -> None:
+    ``tilts`` t_ig, as (groups, units), are held too. With them a unit's shares are π_ig ∝ π_g·exp(t_ig).
+    """
+
+    def __init__(self, data: UnitEstimates, spread: Floats, common: Floats, tilts: Floats | None = None) -> None:
         self.data = data
+        self._tilts = tilts
         standardised = data.standardised(spread, common)
         self.log_determinant = float(np.sum(standardised.log_determinants))
         roots = np.ascontiguousarray(standardised.columns.T)
@@ -129,13 +133,15 @@ class ExpectationMaximisation:
         """The next centres and log shares, and the objective at these."""
         p = centres.shape[2]
         probabilities, growth = self._logs(centres)
-        probabilities += log_shares.astype(np.float32)[..., None]
+        unit_logs = self._unit_log_shares(log_shares)
+        probabilities += unit_logs.astype(np.float32)
         largest = probabilities.max(axis=1)
         probabilities -= largest[:, None]
         np.exp(np.maximum(probabilities, _LEAST_LOG, out=probabilities), out=probabilities)
         totals = probabilities.sum(axis=1)
         by_unit = largest + np.log(totals)
-        values = np.maximum(by_unit, self._floors).sum(axis=1, dtype=float) + PRIOR_UNITS * log_shares.sum(axis=1)
+        values = np.maximum(by_unit, self._floors).sum(axis=1, dtype=float)
+        values += PRIOR_UNITS * unit_logs.mean(axis=2).sum(axis=1)
 
         probabilities *= (np.where(by_unit < self._floors, np.float32(_LEAST_MISFIT), 1) / totals)[:, None]
         sizes = np.einsum("sgi->sg", probabilities).astype(float) + PRIOR_UNITS
@@ -143,4 +149,13 @@ class ExpectationMaximisation:
         sums = probabilities.reshape(-1, len(self.data)).astype(float) @ self._weighted_features
         grams = with_ridge(sums[:, : p * p].reshape(-1, p, p))
         centres = solve_vectors(grams, sums[:, p * p :]).reshape(centres.shape)
+        if self._tilts is not None:  # a step of iterative scaling
+            sizes *= np.exp(log_shares) / np.exp(unit_logs).mean(axis=2)
         return centres, np.log(sizes / sizes.sum(axis=1, keepdims=True)), values
+
+    def _unit_log_shares(self, log_shares: Floats) -> Floats:
+        """log π_ig as (starts, groups, units), or (starts, groups, 1) without tilts."""
+        if self._tilts is None:
+            return log_shares[..., None]
+        tilted = log_shares[..., None] + self._tilts
+        return np.asarray(tilted - np.logaddexp.reduce(tilted, axis=1, keepdims=True))

@@ -93,7 +93,10 @@ class UnitEstimates:
 
     def sample(self, size: int) -> UnitEstimates:
         """So many units, at even steps through an order of them; their share of J too."""
-        return self.take(self._order[((np.arange(size) + 0.5) * len(self) / size).astype(int)])
+        return self.take(self._sampled(size))
+
+    def _sampled(self, size: int) -> Ints:
+        return self._order[((np.arange(size) + 0.5) * len(self) / size).astype(int)]
 
     def take(self, units: Ints | Bools) -> UnitEstimates:
         roots, z_scores, df, rank = (each[units] for each in (self.precision_roots, self.z_scores, self.df, self.rank))
@@ -145,10 +148,13 @@ class UnitEstimates:
 
     def explored(self, n_groups: int) -> UnitEstimates:
         """The units that stand for a large panel where many starts are tried."""
+        if n_groups not in self._samples:
+            self._samples[n_groups] = self.take(self.explored_units(n_groups))
+        return self._samples[n_groups]
+
+    def explored_units(self, n_groups: int) -> Ints:
         size = _EXPLORED_UNITS * n_groups
-        if size not in self._samples:
-            self._samples[size] = self.sample(size if len(self) > 2 * size else len(self))
-        return self._samples[size]
+        return self._sampled(size if len(self) > 2 * size else len(self))
 
     @cached_property
     def _samples(self) -> dict[int, UnitEstimates]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -16,7 +17,9 @@ from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.mixture.likelihood import Likelihood, Observations
 from gpanel.mixture.newton import Optimum, climb
+from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.peaks import count_peaks
+from gpanel.mixture.precision_shares import with_precision_shares
 from gpanel.mixture.search import with_exact_ties
 
 
@@ -87,6 +90,8 @@ class Searching(Protocol):
 
     def correlated(self, diagonal: Optimum) -> Optimum: ...
 
+    def climb(self, start: Parameters, spread_free: bool) -> Optimum: ...
+
 
 class Maxima:
     """The best maxima that a search finds with no spread, a diagonal Σ and a full one, and the BIC's choice.
@@ -97,6 +102,7 @@ class Maxima:
 
     def __init__(self, search: Searching) -> None:
         exact, self.with_spread = (optima[0] for optima in search.optima())
+        self._search = search
         self.without_spread = exact
         self.n_units = np.count_nonzero(search.data.approximation.rank)
         if self._may_be_correlated(exact):
@@ -133,13 +139,18 @@ class Maxima:
         gain = self.with_spread.likelihood.log_likelihood - exact.likelihood.log_likelihood
         return 1 < p <= MAX_CORRELATED and size < self.n_units and 2 * gain > size * np.log(self.n_units) / (2 * p)
 
-    def refined(self, data: Observations, max_iter: int) -> Optimum:
-        """The best maximum in full precision, on ``data`` that may have more directions of γ than the search saw."""
+    def refined(self, data: Observations, max_iter: int, log_precisions: Floats | None) -> Optimum:
+        """The best maximum in full precision, on ``data`` that may have more directions of γ than the search saw.
+
+        With ``log_precisions``, the shares may depend on them.
+        """
         start = self.best.at
         common = np.zeros(len(data.approximation.common_information))
         common[: len(start.common)] = start.common
-        optimum = climb(data, replace(start, common=common), self.has_spread, max_iter)
-        return Optimum(with_exact_ties(optimum.likelihood), optimum.converged and self.best.converged)
+        climb_from = partial(climb, data, spread_free=self.has_spread, max_iter=max_iter)
+        optimum = climb_from(replace(start, common=common))
+        constant = Optimum(with_exact_ties(optimum.likelihood), optimum.converged and self.best.converged)
+        return with_precision_shares(constant, log_precisions, climb_from)
 
     def conclude(self, final: Likelihood, first_step: FirstStep, scale: Floats) -> tuple[MixtureFit, Uncertainty]:
         """The results at the ``final`` point, whose slopes are the user's times ``scale``.
@@ -147,7 +158,7 @@ class Maxima:
         The allowances come from the fit with Σ free, whatever the BIC chose.
         """
         at = final.at
-        wide = with_exact_ties(self.with_spread.likelihood)
+        wide = self._with_free_spread(at)
         upper = upper_spread(wide, at.spread.matrix if self.has_spread else wide.at.spread.matrix)
         uncertainty = Uncertainty(final, first_step, Rivals(final, wide, upper))
         spread = np.sqrt(np.diag(at.spread.matrix))
@@ -168,6 +179,13 @@ class Maxima:
             units=FittedUnits.of(final, uncertainty.beyond_local(np.eye(at.centres.size))),
         )
         return fit, uncertainty
+
+    def _with_free_spread(self, final: Parameters) -> Likelihood:
+        """The search had constant shares. If the ``final`` ones vary, its maximum is that of a rejected model."""
+        if not final.shares.vary:
+            return with_exact_ties(self.with_spread.likelihood)
+        start = replace(self.with_spread.at, centres=final.centres, shares=final.shares)
+        return self._search.climb(start, spread_free=True).likelihood
 
 
 def contending_bics(candidates: Sequence[Maxima]) -> Floats:

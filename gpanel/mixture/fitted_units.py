@@ -26,6 +26,8 @@ class FittedUnits:
         As in :class:`UnitEstimates`.
     centres, spread
         θ as (groups, p), and Σ.
+    logits, covariates
+        As in :class:`Shares`.
     widening
         The covariance that rival maxima add to the centres, as (groups·p, groups·p).
     to_user, origin
@@ -38,6 +40,8 @@ class FittedUnits:
     rank: Floats
     centres: Floats
     spread: Floats
+    logits: Floats
+    covariates: Floats
     widening: Floats
     to_user: Floats | None = None
     origin: Floats | None = None
@@ -47,11 +51,14 @@ class FittedUnits:
         units = final.data.approximation
         at = final.at
         z_scores = units.standardised(0 * at.spread.matrix, at.common).z_scores.T
-        return cls(units.precision_roots, z_scores, units.df, units.rank, at.centres, at.spread.matrix, widening)
+        point = (at.centres, at.spread.matrix, at.shares.logits, at.shares.covariates)
+        return cls(units.precision_roots, z_scores, units.df, units.rank, *point, widening)
 
     def renumbered(self, order: Ints) -> FittedUnits:
         places = np.arange(self.centres.size).reshape(self.centres.shape)[order].ravel()
-        return replace(self, centres=self.centres[order], widening=self.widening[np.ix_(places, places)])
+        return replace(
+            self, centres=self.centres[order], logits=self.logits[order], widening=self.widening[np.ix_(places, places)]
+        )
 
     def among(self, places: Ints, n_units: int) -> FittedUnits:
         """With these units at their ``places`` among ``n_units``. The others say nothing."""
@@ -61,22 +68,32 @@ class FittedUnits:
             out[places] = values
             return out
 
+        covariates = self.covariates
+        if self.by_precision:
+            covariates = np.vstack([np.ones(n_units), filled(covariates[1])])
         return replace(
             self,
             precision_roots=filled(self.precision_roots),
             z_scores=filled(self.z_scores),
             df=filled(self.df, NORMAL_DF),
             rank=filled(self.rank),
+            covariates=covariates,
         )
 
-    def parameters(self, shares: Shares) -> Parameters:
-        return Parameters(self.centres, spread_of(self.spread), np.zeros(0), shares)
+    @property
+    def shares(self) -> Shares:
+        return Shares(self.logits, self.covariates)
+
+    @property
+    def by_precision(self) -> bool:
+        """Whether the shares are those of :mod:`precision_shares`."""
+        return len(self.covariates) > 1
 
     def likelihood(self, shares: Shares, probabilities: Floats, left_out: Bools) -> Likelihood:
         """For its derivatives. It takes ``probabilities`` (groups, units), since a fit may know them more exactly."""
         on_common = DenseStack.empty(*self.z_scores.shape)
         estimates = UnitEstimates(self.precision_roots, self.z_scores, self.df, self.rank, on_common, np.zeros(0))
-        likelihood = Likelihood(estimates, self.parameters(shares))
+        likelihood = Likelihood(estimates, Parameters(self.centres, spread_of(self.spread), np.zeros(0), shares))
         likelihood.probabilities = probabilities
         likelihood.outliers = left_out
         return likelihood

@@ -4,8 +4,8 @@ With each unit's densities f_ig held at the fit's, it maximises
 
     Σ_i log Σ_g π_ig·f_ig,    π_ig ∝ exp(z_i'β_g),    β_1 = 0
 
-Up to a factor that no β moves, f_ig is the fit's probability over the group's share. With H the information on β, and
-C its block with the fit's parameters ψ, the covariance is H⁻¹ + H⁻¹·C·Var(ψ̂)·C'·H⁻¹.
+Up to a factor that no β moves, f_ig is the fit's probability over the group's mean share. With H the information on
+β, and C its block with the fit's parameters ψ, the covariance is H⁻¹ + H⁻¹·C·Var(ψ̂)·C'·H⁻¹.
 """
 
 from __future__ import annotations
@@ -101,7 +101,7 @@ def _from_first_step(mixture: MixtureFit, shares: Shares, posterior: Floats, use
     """C·Var(ψ̂)·C'."""
     units = mixture.units
     assert units is not None
-    first = units.likelihood(Shares.constant(mixture.shares), mixture.probabilities.T, mixture.outliers)
+    first = units.likelihood(units.shares, mixture.probabilities.T, mixture.outliers)
     centres, _, _, logits = first.at.slices
     psi = slice(0, logits.start)
     variance = local_covariance(first)[psi, psi]

@@ -16,7 +16,7 @@ from gpanel.mixture.parameters import Parameters
 _CONVERGED = 1e-10  # twice the gain in log likelihood that a further Newton step promises
 _LEAST_CURVATURE = 1e-4  # of the complete-data information, which bounds a step along a flat direction
 _LONGEST_STEP = 10.0  # in complete-data standard errors, times √units
-_HALVINGS = 30
+_MOST_HALVINGS = 29
 _STILL_GOOD = 0.05  # an old information matrix serves while each step leaves at most this share of the last gain
 _MANY_UNITS = 3_000  # beyond this the information is dear, as it is with many common parameters
 
@@ -51,7 +51,6 @@ def climb(
     spread_free: bool,
     max_iter: int,
     tolerance: float = _CONVERGED,
-    halvings: int = _HALVINGS,
     is_known: Callable[[Likelihood], bool] = lambda point: False,
 ) -> Optimum:
     """Newton's method, with negative curvature reversed, steps halved until they gain, and Σ kept at 0 or above.
@@ -72,7 +71,7 @@ def climb(
             curvature = _Curvature(derivatives.information, derivatives.scale)
             step, promised = _newton_step(derivatives, curvature, spread_free)
         del derivatives  # it holds several numbers for each unit and group
-        for _ in range(halvings):
+        for _ in range(_n_halvings(promised, tolerance)):
             vector = current.at.vector + step
             if start.spread.bounded:
                 vector[spread] = vector[spread].clip(0)
@@ -81,13 +80,18 @@ def climb(
                 break
             step /= 2
         else:
-            return Optimum(current, True)  # no step gains more than rounding
+            return Optimum(current, True)  # no step gains more than the tolerance
         if promised < tolerance:
             return Optimum(trial if trial.objective > current.objective - _CONVERGED else current, True)
         current = trial
         if is_known(current):
             break
     return Optimum(current, False)
+
+
+def _n_halvings(promised: float, tolerance: float) -> int:
+    """So many tries, until the step promises less than the ``tolerance``."""
+    return 1 + int(np.log2(np.clip(np.nan_to_num(promised / tolerance), 1, 2**_MOST_HALVINGS)))
 
 
 def _newton_step(here: Derivatives, curvature: _Curvature, spread_free: bool) -> tuple[Floats, float]:

@@ -23,7 +23,7 @@ def count_peaks(fit: Likelihood, spread: Floats) -> int:
     units = fit.data.approximation
     root = np.linalg.cholesky(spread + _typical_variance(units))
     sizes = fit.probabilities @ ~fit.outliers
-    peaks = _peak_of_each(np.linalg.solve(root, at.centres.T).T, at.shares.logs.mean(axis=1))
+    peaks = _peak_of_each(np.linalg.solve(root, at.centres.T).T, at.shares.mean_logs)
     return max(int((np.bincount(peaks, sizes) >= LEAST_PEAK * sizes.sum()).sum()), 1)
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpanel._typing import Floats
+from gpanel._typing import Floats, Ints
 from gpanel.tuning import PRIOR_UNITS
 
 
@@ -32,8 +32,20 @@ class Shares:
         return np.asarray(index - np.logaddexp.reduce(index))
 
     @property
+    def vary(self) -> bool:
+        return len(self.covariates) > 1
+
+    @property
+    def mean_logs(self) -> Floats:
+        return np.asarray(self.logs.mean(axis=1))
+
+    def tilts(self, units: Ints | slice = slice(None)) -> Floats | None:
+        """log π less its mean over all units, as (groups, ``units``); None if they all have the same shares."""
+        return self.logs[:, units] - self.mean_logs[:, None] if self.vary else None
+
+    @property
     def log_prior(self) -> float:
-        return PRIOR_UNITS * float((self.logs.mean(axis=1) + np.log(len(self.logits))).sum())
+        return PRIOR_UNITS * float((self.mean_logs + np.log(len(self.logits))).sum())
 
     def scores(self, probabilities: Floats) -> Floats:
         """Each unit's score in β, (p_i − π_i) ⊗ z_i, as (parameters, units). An outlier has no probabilities."""

@@ -14,7 +14,6 @@ from gpanel.fitting.base import BaseState
 from gpanel.linalg import TINY
 from gpanel.mixture.covariance import local_covariance
 from gpanel.mixture.fit import MixtureFit
-from gpanel.mixture.shares import Shares
 from gpanel.postestimation.derived import Derived
 from gpanel.tuning import PRIOR_UNITS
 
@@ -63,14 +62,18 @@ def _from_overlap(mixture: MixtureFit, shares: Floats, deviations: Floats, from_
     """
     units = mixture.units
     assert units is not None
-    likelihood = units.likelihood(Shares.constant(mixture.shares), mixture.probabilities.T, mixture.outliers)
+    likelihood = units.likelihood(units.shares, mixture.probabilities.T, mixture.outliers)
     covariance = local_covariance(likelihood)
     centres, _, _, logits = likelihood.at.slices
     gradients = np.zeros((len(covariance), shares.shape[1]))
-    gradients[logits] = shares * deviations
+    # Where the shares depend on a covariate, a unit's expected slopes do, and their mean has an error of its own.
+    prior = np.exp(units.shares.logs)[..., None] * (shares / mixture.shares[:, None])[:, None]  # (groups, units, terms)
+    expected = np.einsum("gik,gk->ik", prior, deviations)
+    on_logits = np.einsum("gik,ji->gjk", prior * (deviations[:, None] - expected), units.covariates)
+    gradients[logits] = on_logits.reshape(-1, shares.shape[1]) / len(expected)
     if units.to_user is not None:
         gradients[centres] = (shares[:, None] * units.to_user).reshape(-1, shares.shape[1])
-    joint = np.einsum("ak,ab,bk->k", gradients, covariance, gradients)
+    joint = np.einsum("ak,ab,bk->k", gradients, covariance, gradients) + expected.var(axis=0) / len(expected)
     on_centres = gradients[centres]
     from_centres = np.einsum("ak,ab,bk->k", on_centres, covariance[centres, centres] + units.widening, on_centres)
     n_units = np.count_nonzero((units.rank > 0) & ~mixture.outliers) + PRIOR_UNITS * len(shares)

@@ -18,7 +18,13 @@ from gpanel.tuning import LEAST_PEAK
 def mixture_notes(fit: BaseFit) -> list[str]:
     if (mixture := fit.mixture) is None:
         return []
-    notes = [_spread_note(fit, mixture), _peaks_note(fit, mixture), outlier_note(fit), _lone_units_note(fit)]
+    notes = [
+        _spread_note(fit, mixture),
+        _precision_note(mixture),
+        _peaks_note(fit, mixture),
+        outlier_note(fit),
+        _lone_units_note(fit),
+    ]
     return list(filter(None, notes))
 
 
@@ -43,6 +49,12 @@ def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:
         if (value := mixture.spread_correlation[a, b])
     ]
     return f"{note} Their correlations are: {'; '.join(correlations)}." if correlations else note
+
+
+def _precision_note(mixture: MixtureFit) -> str:
+    if mixture.units is None or not mixture.units.by_precision:
+        return ""
+    return "The groups differ in how precisely their units can be estimated, and the probabilities allow for that."
 
 
 def _peaks_note(fit: BaseFit, mixture: MixtureFit) -> str:

@@ -38,7 +38,19 @@ _MIXTURE = (
     "bic",
 )
 _ALLOWANCE = ("spread_variance", "slope_error")
-_UNITS = ("precision_roots", "z_scores", "df", "rank", "centres", "spread", "widening", "to_user", "origin")
+_UNITS = (
+    "precision_roots",
+    "z_scores",
+    "df",
+    "rank",
+    "centres",
+    "spread",
+    "logits",
+    "covariates",
+    "widening",
+    "to_user",
+    "origin",
+)
 _SATTERTHWAITE = ("own", "shared")
 
 

@@ -100,6 +100,8 @@ def _check_units(units: FittedUnits, n_units: int, n_groups: int, n_slopes: int 
     check_array(what, units.rank, "f", n_units)
     check_array(what, units.centres, "f", n_groups, p)
     check_array(what, units.spread, "f", p, p)
+    check_array(what, units.covariates, "f", *((2, n_units) if units.by_precision else (1, 1)))
+    check_array(what, units.logits, "f", n_groups, len(units.covariates))
     check_array(what, units.widening, "f", n_groups * p, n_groups * p)
     check_array(what, units.to_user, "f", p, p, optional=n_slopes is None)
     check_array(what, units.origin, "f", p, optional=n_slopes is None)

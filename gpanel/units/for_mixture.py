@@ -7,12 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gpanel._typing import Floats
+from gpanel._typing import Bools, Floats
 from gpanel.limits import MAX_MIXTURE_LEVELS, check_limit
 from gpanel.linear.products import Products
 from gpanel.linear.unit_sums import PeriodSums
 from gpanel.mixture.covariance import FirstStep
 from gpanel.mixture.estimates import UnitEstimates
+from gpanel.mixture.precision_shares import log_precisions
+from gpanel.panel import Panel
 from gpanel.panel.panel import Block
 from gpanel.units.autocorrelation import Persistence
 from gpanel.units.common_part import CommonPart
@@ -41,6 +43,8 @@ class PanelEstimates:
         How many of the first directions of γ the units' own regressions say little about.
     left_effects_open
         Whether some effects fit rows or slopes exactly, and so had no part in this.
+    log_precisions
+        The z of :mod:`gpanel.mixture.precision_shares`, if the groups' shares may depend on it.
     """
 
     estimates: UnitEstimates
@@ -50,6 +54,7 @@ class PanelEstimates:
     first_step: FirstStep
     n_weak: int
     left_effects_open: bool
+    log_precisions: Floats | None = None
 
     @cached_property
     def for_search(self) -> UnitEstimates:
@@ -123,7 +128,15 @@ def panel_estimates(
     z_scores = units.misfits[:, 0]
     estimates = UnitEstimates(units.precision_roots, z_scores, units.df, units.rank * 1.0, on_common, information)
     first_step = FirstStep(axes, scores.after(np.full_like(multiples, 1 / dispersion)), float(dispersion))
-    return PanelEstimates(estimates, units, common, noise, first_step, int((taken > _WEAK).sum()), left_effects_open)
+    z = log_precisions(estimates, exogenous_slopes(panel, basis.kept)) if corrected else None
+    n_weak = int((taken > _WEAK).sum())
+    return PanelEstimates(estimates, units, common, noise, first_step, n_weak, left_effects_open, z)
+
+
+def exogenous_slopes(panel: Panel, kept: Bools) -> Floats:
+    """The directions of the ``kept`` slopes but a lagged outcome's, whose precision depends on its own estimate."""
+    is_lag = np.isin(np.flatnonzero(kept[panel.columns.x]), panel.columns.lagged_outcomes)
+    return np.eye(len(is_lag))[~is_lag]
 
 
 def without_biases(units: UnitSummaries, common: CommonPart) -> UnitSummaries:

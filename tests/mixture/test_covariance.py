@@ -54,7 +54,7 @@ def test_the_covariance_against_numerical_derivatives(spread):
     data = small_problem(2, n_common=2, spread=spread)
     maxima = Maxima(Search(data, 2, 32, 100, np.random.default_rng(0)))
     assert maxima.has_spread == (spread > 0)
-    final = maxima.refined(data, 100).likelihood
+    final = maxima.refined(data, 100, None).likelihood
     first_step = FirstStep(np.eye(2), DenseStack(np.random.default_rng(1).normal(size=(30, 1, 2))))
     inverse, sandwich = dense_forms(data, final.at, first_step.scores.values[:, 0])
     on_centres, on_common = np.hsplit(np.eye(6), [4])

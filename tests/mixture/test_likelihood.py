@@ -163,7 +163,7 @@ def test_another_likelihood_gets_groups_and_standard_errors():
     data = Counts(counts)
     candidates = [Maxima(Search(data, n_groups, 16, 100, np.random.default_rng(0))) for n_groups in (1, 2, 3)]
     maxima = min(candidates, key=lambda each: each.bic)
-    final = maxima.refined(data, 100).likelihood
+    final = maxima.refined(data, 100, None).likelihood
     _, uncertainty = maxima.conclude(final, FirstStep.none(200), np.ones(1))
 
     order = np.argsort(final.at.centres[:, 0])
