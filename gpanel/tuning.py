@@ -24,9 +24,8 @@ UNMEASURED_DF = 2.0  # of a unit that borrows the median noise level: its t law 
 # one outlier and merges two real ones (Chen, Chen and Kalbfleisch 2001).
 PRIOR_UNITS = 2.0
 
-# The level at which the shares may depend on a unit's precision. With a group 1.3 or 2 times as noisy, 1% mends nearly
-# as much as always doing so (intervals cover 0.92 and 0.91, against 0.93 and 0.91). Unlike that, it leaves the bias
-# from skewed errors as it is.
+# The level at which the shares may depend on a unit's precision. Always letting them mends hardly more where one group
+# is noisier, and adds to the bias from skewed errors.
 PRECISION_SHARES_LEVEL = 0.01
 FALSE_OUTLIERS = 0.01  # a bound on the chance that any unit is wrongly set aside as an outlier
 MOST_OUTLIERS = 0.1  # a share of the units. More are a group that the model lacks, and call for a spread
