@@ -18,6 +18,7 @@ from gpanel.postestimation.comparison import comparison
 from gpanel.postestimation.event_study import event_study
 from gpanel.report import plots
 from gpanel.report.event_plot import event_plot
+from gpanel.report.group_tables import comparison_table
 from gpanel.report.result_frame import ResultFrame, titled
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class PanelResults(ReportingResults):
         >>> list(res.comparison().columns)
         ['estimate', 'std_err', 'pooled', 'sorting']
         """
-        return titled(comparison(self._state, self._has_correction()), "Comparison with Simpler Estimators")
+        return comparison_table(comparison(self._state, self._has_correction()))
 
     @strict_keywords
     def classify(self, data: Any, *, variables: Mapping[str, Any] | None = None, trust: bool = False) -> ResultFrame:

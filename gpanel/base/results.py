@@ -223,7 +223,8 @@ class GroupedResults(ResultsWrapper):
     def plot_units(self, terms: Sequence[str] | str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Figure:
         """Each unit's own slopes with their intervals, against its group's: a panel for each of ``terms``.
 
-        With the axes ``ax``, name one term.
+        With the axes ``ax``, name one term. A unit's own slope on a lagged outcome keeps its downward bias, so most
+        units lie left of a group's corrected slope.
         """
         units = self._unit_tables()
         margins = units.margins(number("alpha", alpha, 0, 1))

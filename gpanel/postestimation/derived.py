@@ -20,12 +20,16 @@ _STEP = 1e-4  # of a standard error, in a central difference
 
 @dataclass(frozen=True, eq=False)
 class Derived:
-    """Named estimates, with their variances and degrees of freedom; the last are infinite for the normal law."""
+    """Named estimates, with their variances and degrees of freedom; the last are infinite for the normal law.
+
+    ``cautions`` belong under any table of them.
+    """
 
     names: pd.Index
     estimates: Floats
     variances: Floats
     df: Floats
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def from_jacobian(cls, state: BaseState, names: Any, estimates: Floats, jacobian: Floats) -> Derived:

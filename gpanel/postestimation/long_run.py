@@ -6,6 +6,7 @@ change and its lagged level has the coefficient α, it is Σβ / (−α).
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,22 +64,23 @@ def _ratios(
 
     gaps = Derived.from_jacobian(state, names, constant - combined(below), below)
     unstable = gaps.estimates <= 0
+    cautions = []
     if unstable.any():
-        warn(
+        cautions.append(
             f"The outcome never settles, so there is no long-run effect for {listing(gaps.names[unstable])}: the "
-            "coefficients of its lags imply that a shock does not die out. The estimates are NaN.",
-            InferenceWarning,
+            "coefficients of its lags imply that a shock does not die out. The estimates are NaN."
         )
     if (doubtful := ~unstable & (gaps.frame(alpha)["lower"].to_numpy() <= 0)).any():
-        warn(
+        cautions.append(
             f"The intervals for {listing(gaps.names[doubtful])} are not reliable. The data does not rule out that "
-            "shocks never die out, and the long-run effect would then be infinite.",
-            InferenceWarning,
+            "shocks never die out, and the long-run effect would then be infinite."
         )
+    for caution in cautions:
+        warn(caution, InferenceWarning)
     denominators = np.where(unstable, np.nan, gaps.estimates)
     estimates = combined(above) / denominators
     jacobian = np.nan_to_num((above + estimates[:, None] * below) / denominators[:, None])
-    return Derived.from_jacobian(state, names, estimates, jacobian)
+    return replace(Derived.from_jacobian(state, names, estimates, jacobian), cautions=tuple(cautions))
 
 
 def _denominator(state: FittedState) -> tuple[float, Floats]:

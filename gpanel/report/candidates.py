@@ -8,13 +8,15 @@ from itertools import pairwise
 
 import pandas as pd
 
-from gpanel.fitting.base import BaseState
+from gpanel.fitting.base import BaseFit, BaseState
+from gpanel.fitting.grouped_fit import GroupedFit
 from gpanel.postestimation.agreement import cross_fits
 from gpanel.report.group_tables import crosstab_table
 from gpanel.report.result_frame import Crosstab, printed
 from gpanel.report.tables import Report, SafeTable
 
 _NUMBERING = "Each fit numbers its own groups, so group 2 of one column need not be group 2 of the next."
+_EMPTY = "A group with 0 units is no unit's most probable one. Do not report its coefficients as those of a group."
 
 
 class CandidateComparison(Report):
@@ -53,10 +55,13 @@ class CandidateComparison(Report):
         # Every split of one group is told by its sizes.
         tables = [self._coefficient_table(), *(_moves_table(each) for each in self.moves.values() if len(each) > 1)]
         notes = [
-            f"The criterion chose {chosen}." + " Standard errors are in parentheses." * bool(len(names)),
+            _sample_note(largest),
+            f"The criterion chose {chosen}.",
+            f"Standard errors, in parentheses, are {largest.inference.description}." * bool(len(names)),
             _NUMBERING,
+            _EMPTY * bool((self.sizes == 0).any(axis=None)),
         ]
-        super().__init__("Results by Number of Groups", tables, notes)
+        super().__init__("Results by Number of Groups", tables, list(filter(None, notes)))
 
     def _coefficient_table(self) -> SafeTable:
         rows = {}
@@ -67,6 +72,14 @@ class CandidateComparison(Report):
         rows |= {(f"Units in group {group}", "count"): sizes for group, sizes in self.sizes.astype(float).iterrows()}
         frame = pd.DataFrame(rows).T.rename_axis(index=[None, "statistic"], columns="Number of groups")
         return SafeTable(replace(printed(frame), breaks=[n_coefficient_rows] if n_coefficient_rows else []))
+
+
+def _sample_note(fit: BaseFit) -> str:
+    if not isinstance(fit, GroupedFit):
+        return ""
+    metadata = fit.metadata
+    effects = ", ".join(metadata.effects.labels) or "none"
+    return f"The outcome is {metadata.outcome}, with {metadata.n_rows:,} observations. Effects: {effects}."
 
 
 def _moves_table(moves: Crosstab) -> SafeTable:

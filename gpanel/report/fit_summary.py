@@ -27,11 +27,12 @@ from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS, PLAINLY_APART
 _TITLE = "Grouped Panel Regression Results"
 _ONE_GROUP = "With n_groups=None, fit(method='soft') can choose one group."
 _PATH_CRITERION = (
-    "The least BIC wins. Real units share shocks, so it charges each group at least a multiple of what the last of "
-    "many groups gain. Separation is the distance between the nearest two groups, in standard errors of the median "
-    f"unit. From {PLAINLY_APART:g} on, no smaller number of groups can win. A number that gives one unit a group of "
-    "its own is passed over."
+    "The least BIC wins. It is -2 loglik plus a charge for each group. Real units share shocks, so that charge is at "
+    "least a multiple of what the last of many groups gain. Separation is the distance between the nearest two "
+    f"groups, in standard errors of the median unit. A number whose separation is {PLAINLY_APART:g} or more beats "
+    "every smaller number. A number that gives one unit a group of its own is passed over."
 )
+_FEW_DF = 3.0  # below which a t law has no variance to speak of
 _SLIM = ("Dep. Variable", "Method", "Covariance Type", "No. Observations", "R-squared", "Adj. R-squared")
 
 
@@ -266,6 +267,19 @@ def _noise_notes(state: FittedState) -> list[str]:
     ]
 
 
+def _few_df_notes(state: FittedState) -> list[str]:
+    fit = state.fit
+    if not fit.options.estimator.sorts_first or not fit.inference.use_t or state.covariance.has_one_df:
+        return []
+    names = np.array(fit.names, dtype=object)[(state.df_params < _FEW_DF) & ~np.isnan(state.bse)]
+    if not len(names):
+        return []
+    return [
+        f"Caution: a few clusters hold nearly all the information on {listing(names)}. The standard errors are then "
+        "very uncertain, so read the intervals, which allow for that."
+    ]
+
+
 def _notes(state: FittedState) -> list[str]:
     fit = state.fit
     notes = [*_noise_notes(state), *bias_cautions(fit), sizes_note(fit), *_unplaced_notes(fit), inference_note(state)]
@@ -274,7 +288,8 @@ def _notes(state: FittedState) -> list[str]:
     if not is_corrected and inference.group_clusters is not None:
         notes += filter(None, [few_clusters_note(inference.group_clusters, fit.groups, FEW_CLUSTERS)])
     notes += (
-        soft_notes(fit)
+        _few_df_notes(state)
+        + soft_notes(fit)
         + pooled_notes(fit)
         + _estimation_notes(state)
         + mixture_notes(fit)
@@ -300,7 +315,9 @@ def fit_summary(state: FittedState, options: SummaryOptions) -> Report:
     table = coefficient_table(
         state.fit, coefficient_frame(state, options.alpha, coefficient_names(state.fit, options.xname))
     )
-    return Report(options.title or _TITLE, [_header(state, options), table], _notes(state))
+    has_only_paths = state.fit.path_errors is not None and not state.fit.names
+    tables = [_header(state, options)] + [table] * (not has_only_paths)
+    return Report(options.title or _TITLE, tables, _notes(state))
 
 
 def fit_summary2(state: FittedState, options: SummaryOptions, float_format: str | None) -> Report2:
@@ -315,6 +332,8 @@ def fit_summary2(state: FittedState, options: SummaryOptions, float_format: str 
 def _selection_cell(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if np.isnan(value):
+        return ""
     return f"{value:,}" if isinstance(value, int) else number(value, 5)
 
 

@@ -11,13 +11,28 @@ from gpanel.postestimation.derived import Derived
 from gpanel.report.render import percent
 from gpanel.report.result_frame import Crosstab, ResultFrame, titled
 
+_COMPARED = {
+    "pooled": "is the same model with one group, and no bias correction.",
+    "uncorrected": "is the estimate before its bias correction.",
+    "sorting": (
+        "is the estimate of the first step, which only sorts the units. It gives quiet units more weight, so it can "
+        "differ widely where noisy units have other slopes. Do not report it as the result."
+    ),
+    "unweighted": "is least squares at the same groups.",
+}
+
+
+def comparison_table(columns: pd.DataFrame) -> ResultFrame:
+    notes = [f"The column {name} {meaning}" for name, meaning in _COMPARED.items() if name in columns]
+    return titled(columns, "Comparison with Simpler Estimators", notes)
+
 
 def derived_table(state: BaseState, derived: Derived, alpha: float, title: str, note: str = "") -> ResultFrame:
     inference = (
         f"Standard errors are from the delta method, and lower and upper bound a {percent(1 - alpha)} interval. The "
         f"coefficients' covariance: {state.fit.inference.description}."
     )
-    return titled(derived.frame(alpha), title, [note, inference])
+    return titled(derived.frame(alpha), title, [*derived.cautions, note, inference])
 
 
 def description_table(fit: BaseFit, means: pd.DataFrame, values: UnitValues) -> ResultFrame:

@@ -54,7 +54,7 @@ def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:
 def _precision_note(mixture: MixtureFit) -> str:
     if mixture.units is None or not mixture.units.by_precision:
         return ""
-    return "The groups differ in how precisely their units can be estimated, and the probabilities allow for that."
+    return "Units with noisier estimates are more common in some groups. The probabilities allow for that."
 
 
 def _peaks_note(fit: BaseFit, mixture: MixtureFit) -> str:

@@ -10,7 +10,7 @@ import pytest
 import statsmodels.api as sm
 from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
-from panels import PUBLIC_DATA, explicit_design, make_panel, model, needs_public_data, truth
+from panels import PUBLIC_DATA, SLOPES, explicit_design, make_panel, model, needs_public_data, truth
 
 from gpanel import DataError, GroupedPanelOLS, OptionError, datasets, load
 from gpanel.simulation import Design
@@ -309,3 +309,14 @@ def test_with_instruments_a_unit_has_no_slopes_of_its_own_to_shrink_or_classify(
         _ = res.shrunk_params
     with pytest.raises(OptionError, match=r"classify.*instruments"):
         res.classify(data.assign(id=data["id"] + 1000))
+
+
+def test_the_summary_cautions_where_one_unit_holds_a_groups_information():
+    data = panel()
+    assert "a few clusters" not in " ".join(str(model(data).fit(method="soft").summary()).split())
+    wide = data["id"] == 0
+    data["y"] += wide * 99 * data["x1"] * SLOPES[data.loc[wide, "group"].iloc[0] - 1, 0]
+    data["x1"] *= np.where(wide, 100, 1)
+    assert "a few clusters hold nearly all the information on 'x1[g" in " ".join(
+        str(model(data).fit(method="soft").summary()).split()
+    )

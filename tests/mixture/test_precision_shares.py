@@ -12,7 +12,7 @@ from gpanel.tuning import PRIOR_UNITS
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
 
-NOTE = "differ in how precisely"
+NOTE = "noisier estimates are more common"
 KEYS = {"entity": "id", "time": "t"}
 
 

@@ -101,8 +101,9 @@ def test_an_outcome_that_never_settles_has_no_long_run():
         assert given("y ~ lag(y) + x1", explosive).long_run().isna().all(axis=None)
     noisy = DATA.assign(y=DATA["y"].cumsum()).query("t < 5")
     res = model(noisy, "y ~ lag(y) + x1", 1).fit(cov_type="unadjusted")
-    with pytest.warns(InferenceWarning, match="not reliable|never settles"):
-        res.long_run(alpha=1e-9)
+    with pytest.warns(InferenceWarning, match="not reliable|never settles") as caught:
+        table = res.long_run(alpha=1e-9)
+    assert str(caught[0].message)[:15] in table.rename(columns=str.title).as_latex()
 
 
 def test_long_run_refuses_where_it_has_no_meaning():

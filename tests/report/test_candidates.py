@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from panels import FORMULA, make_panel, model
 
-from gpanel import GroupedPanelGLM, OptionError
+from gpanel import GroupedPanelGLM, GroupedPanelOLS, OptionError, datasets
 
 DATA = make_panel(n_units=30, noise=0.2)
 
@@ -37,3 +37,19 @@ def test_only_candidates_can_be_asked_for():
         selection.results[2]
     with pytest.raises(OptionError, match="tried: 1"):
         selection.compare([1, 2])
+
+
+@pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
+def test_the_table_names_its_sample_and_a_group_without_units():
+    selection = GroupedPanelOLS.from_formula(
+        "diff(UNEMP) ~ diff(output) + EntityEffects",
+        datasets.munnell().eval("output = log(GSP)"),
+        entity="STATE",
+        time="YR",
+    ).select_n_groups([1, 2, 3], method="soft")
+    text = " ".join(str(selection.compare()).split())
+    assert "The outcome is diff(UNEMP), with 768 observations. Effects: entity" in text
+    assert "clustered by STATE" in text
+    assert selection.results[3].group_sizes.min() == 0
+    assert "0 units" in text
+    assert "0 units" not in str(selection.compare([1, 2]))
