@@ -26,6 +26,7 @@ nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 nb_merge_streams = True
 os.environ["TQDM_DISABLE"] = "1"  # progress bars mean nothing on a page
+os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"  # any other would leave the figures out
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
