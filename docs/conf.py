@@ -40,7 +40,17 @@ html_title = f"gpanel {release}"
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 
-_AS_NOTEBOOK = "---\nfile_format: mystnb\nkernelspec: {name: python3, display_name: Python}\n---\n"
+# The hidden cell keeps the name of the kernel's temporary file out of the warnings that a page shows.
+_AS_NOTEBOOK = """---
+file_format: mystnb
+kernelspec: {name: python3, display_name: Python}
+---
+```{code-cell} ipython3
+:tags: [remove-cell]
+import warnings
+warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\\n"
+```
+"""
 
 
 def run_examples(app: Any, name: str, source: list[str]) -> None:
