@@ -255,7 +255,8 @@ class GroupedPanelResults(RegressionVocabulary):
     def reassign(self) -> GroupedPanelResults:
         """This fit's coefficients and time effects, with each unit moved to its group of least squared loss.
 
-        This is the paper's step after the Classifier-Lasso. Standard errors stay those of this fit.
+        This is the paper's step after the Classifier-Lasso. Standard errors stay those of this fit. After the soft
+        estimator, the loss is that of its first step, on which the set rests.
         """
         return self.model._results(self._state.reassigned())
 

@@ -153,7 +153,8 @@ class FittedState(BaseState):
     def reassigned(self) -> FittedState:
         """The same coefficients and covariance, with each unit in its group of least squared loss."""
         self.fit.options.regression.require("reassign()")
-        labels = best_groups(self.panel, self.fit.labels, self.fit.uncorrected)
+        tested = self.as_sorted()  # the loss must be the one that the set tests
+        labels = best_groups(tested.panel, self.fit.labels, tested.fit.uncorrected)
         fit = replace(self.fit, labels=labels, reassigned=True)
         return FittedState(fit, self.covariance_source, data=self.data, equal_slopes_pvalue=self.equal_slopes_pvalue)
 

@@ -320,3 +320,12 @@ def test_the_summary_cautions_where_one_unit_holds_a_groups_information():
     assert "a few clusters hold nearly all the information on 'x1[g" in " ".join(
         str(model(data).fit(method="soft").summary()).split()
     )
+
+
+def test_reassigning_allows_the_papers_unit_selection():
+    res = model(panel(noise=2.5, n_units=300), TWO_WAY).fit(method="soft")
+    with pytest.raises(OptionError, match="reassign"):
+        res.membership_cs(variance="robust", beta=0.01)
+    moved = res.reassign()
+    assert_allclose(moved.params, res.params)
+    assert 0 < moved.membership_cs(variance="robust", beta=0.01).n_tested <= 300
