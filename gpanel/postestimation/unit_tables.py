@@ -41,4 +41,6 @@ def own_slope_tables(state: FittedState) -> UnitTables:
     kept = fit.kept[fit.metadata.columns.x]
     unknown = np.zeros(len(fit.units)) if fit.informative is None else np.where(fit.informative, 0.0, np.nan)
     params = pd.DataFrame(own.slopes[:, kept] + unknown[:, None], index=fit.units.copy(), columns=fit.slope_terms)
+    if params.empty:
+        return UnitTables(params, lambda: (params.to_numpy(), np.ones(len(params))))
     return UnitTables(params, lambda: (own.errors[0][:, kept] + unknown[:, None], own.errors[1]))

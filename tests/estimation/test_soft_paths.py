@@ -199,3 +199,11 @@ def test_countries_that_never_change_do_not_take_over_the_democracy_panel():
     assert all(res.membership.equals(fits[0].membership) for res in fits)
     assert_allclose(fits[0].comparison()["sorting"], fits[0].params, rtol=0.1)
     assert fits[0].membership_cs(units=["Switzerland"]).significant.all()
+
+
+@pytest.mark.parametrize("formula", ["y ~ GroupTimeEffects", "y ~ EntityEffects + GroupTimeEffects"])
+def test_without_group_slopes_the_units_have_none_either(formula):
+    res = model(panel(), formula, common="w").fit(method="soft")
+    assert res.unit_bse.shape == res.unit_params.shape == (45, 0)
+    with pytest.raises(OptionError, match="there are none"):
+        res.plot_units()
