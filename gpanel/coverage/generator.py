@@ -78,7 +78,7 @@ class DataGenerator:
         # A mixture's spread refers to centred regressors where a group-specific level allows that.
         x = panel.x
         if panel.columns.has_group_intercept:
-            x = np.vstack([x[:1], x[1:] - np.average(x[1:], axis=1, weights=panel.weights)[:, None]])
+            x = np.vstack([x[0], *(each - np.average(each, weights=panel.weights) for each in x[1:])])
         mean += (panel.units.spread(departures) * x).sum(axis=0)
         return labels, mean, panel.unweigh(self.innovations[self._resampled_rows(rng)])
 

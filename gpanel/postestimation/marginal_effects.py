@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats
+from gpanel.exceptions import OptionError
 from gpanel.fitting.glm_state import GLMState
 from gpanel.glm.bias import BiasTerms
 from gpanel.glm.rows import Copies
@@ -101,6 +102,8 @@ def marginal_effects(state: GLMState, dummy: bool) -> tuple[pd.Series, pd.Series
     fit = state.fit
     panel = state.panel
     columns = [place for place in np.flatnonzero(fit.kept).tolist() if place != panel.columns.intercept]
+    if not columns:
+        raise OptionError("get_margeff() needs a regressor, and the model has none.")
     with one_blas_thread():
         margins = _Margins(state)
         parts = [margins.of(place, dummy and bool(np.isin(panel.values[place], (0, 1)).all())) for place in columns]

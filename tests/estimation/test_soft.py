@@ -329,3 +329,9 @@ def test_reassigning_allows_the_papers_unit_selection():
     moved = res.reassign()
     assert_allclose(moved.params, res.params)
     assert 0 < moved.membership_cs(variance="robust", beta=0.01).n_tested <= 300
+
+
+def test_the_coverage_of_groups_that_differ_only_in_their_level_can_be_checked():
+    data = panel(noise=0.1)
+    res = model(data.assign(y=10 * data["group"] + data["w"]), "y ~ 1").fit(method="soft")
+    assert res.coverage_check(3, seed=0, progress=False).table.loc["this fit", "coverage"] == 1

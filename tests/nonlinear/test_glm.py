@@ -320,3 +320,8 @@ def test_complete_separation_is_found_too():
 def test_bad_input_names_its_cause(call, error, words):
     with pytest.raises(error, match=words):
         call(panel("logit"))
+
+
+def test_a_model_without_regressors_has_no_marginal_effects():
+    with pytest.raises(OptionError, match="needs a regressor"):
+        model(panel("poisson"), "poisson", "y ~ 1").fit().get_margeff()
