@@ -14,11 +14,10 @@ from gpanel._typing import Floats
 from gpanel.linalg import TINY, solve_vectors, with_ridge
 from gpanel.panel import Columns
 from gpanel.paths.noise import SCALE, Noise
+from gpanel.paths.noise_step import noise_step
 from gpanel.paths.series import UnitSeries
 from gpanel.tuning import PRIOR_UNITS
 
-_DIFFERENCE = 1e-5  # the step of the noise's numerical scores
-_LONGEST_STEP = 1.0  # in any of the noise's parameters
 _HALVINGS = 6
 _EXACT = 1e-3  # of the median unit's variance: a path follows such a unit
 _LEAST_WEIGHT = 1e-10  # of a unit in a group, so that an empty group's path is the common one
@@ -70,21 +69,6 @@ class Point:
         squares = (self.whitened[..., 1:] ** 2 * adjacent).sum(axis=2)
         ratio = (self.weights * products).sum() / ((self.weights * squares).sum() + TINY)
         return float(ratio + data.has_levels / max(data.rank.mean(), 1.0))
-
-    @cached_property
-    def noise_scores(self) -> Floats:
-        """The derivatives of ``logs`` in the noise's parameters, as (parameters, groups, units); 0 where held."""
-        noise = self.noise
-        scores = np.zeros((len(noise.vector), *self.logs.shape))
-        for place in np.flatnonzero(noise.free):
-            moved = Noise(noise.data, noise.vector + _DIFFERENCE * (np.arange(len(noise.vector)) == place))
-            whitener, squares = noise.whitener, self.squares
-            if place < SCALE:
-                whitener = moved.whitener
-                whitened = whitener(self.residuals)
-                squares = np.einsum("git,git->gi", whitened, whitened)
-            scores[place] = (moved.log_densities(squares, whitener.log_determinants) - self.logs) / _DIFFERENCE
-        return scores
 
 
 def fit_means(noise: Noise, weights: Floats) -> Means:
@@ -161,16 +145,8 @@ def _df_against_collapse(point: Point) -> float | None:
 
 
 def _with_better_noise(point: Point) -> Point:
-    """One step of Berndt, Hall, Hall and Hausman (1974), within the bounds."""
     noise = point.noise
-    scores = np.einsum("kgi,gi->ki", point.noise_scores, point.probabilities)
-    gradient = scores.sum(axis=1)
-    lower, upper = noise.bounds
-    free = noise.free & np.where(gradient > 0, noise.vector < upper, noise.vector > lower)
-    centred = scores[free] - scores[free].mean(axis=1, keepdims=True)
-    step = np.zeros(len(gradient))
-    step[free] = np.linalg.solve(centred @ centred.T + np.eye(free.sum()), gradient[free])
-    step /= max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+    step = noise_step(noise, point.residuals, point.squares, point.probabilities)
     for halving in range(_HALVINGS):
         trial = Point(point.means, noise.with_vector(noise.vector + step / 2**halving), point.shares, point.residuals)
         if trial.objective > point.objective:
