@@ -118,7 +118,7 @@ def by_procedure(ours: dict[str, pd.DataFrame]) -> dict[str, pd.Series]:
 
 def procedure_tables(ours: dict[str, pd.DataFrame]) -> dict[str, str]:
     overall = []
-    for name, label in {"hac": "Paper, started at the true groups", **PROCEDURES}.items():
+    for name, label in {"hac": "Paper, started at the true groups", **PROCEDURES, "soft": "Soft"}.items():
         coverage = ours[name]["coverage"]
         size = ours[name]["cardinality"].mean()
         overall.append([label, f"{coverage.min():.3f}", f"{coverage.mean():.3f}", sum(coverage < 0.93), f"{size:.2f}"])
@@ -317,16 +317,16 @@ def reporting_tables() -> dict[str, str]:
 def draw(ours: dict[str, pd.DataFrame]) -> None:
     figure, panels = plt.subplots(1, 3, figsize=(9, 3.4), sharex=True, sharey=True, layout="constrained")
     for ax, rho in zip(panels, (0.0, 0.25, 0.5), strict=True):
-        paper, mixture = (ours[name].loc[rho] for name in ("paper", "mixture"))
+        paper, soft = (ours[name].loc[rho] for name in ("paper", "soft"))
         ax.plot(
-            [paper["cardinality"], mixture["cardinality"]],
-            [paper["coverage"], mixture["coverage"]],
+            [paper["cardinality"], soft["cardinality"]],
+            [paper["coverage"], soft["coverage"]],
             color="#DDDDDD",
             linewidth=0.8,
         )
         ax.axhline(0.95, color=GREY, linestyle="--", linewidth=0.8, label="Nominal level")
         ax.plot(paper["cardinality"], paper["coverage"], "x", color=VERMILION, label="Paper's procedure")
-        ax.plot(mixture["cardinality"], mixture["coverage"], "o", color=BLUE, markersize=4.5, label="Mixture")
+        ax.plot(soft["cardinality"], soft["coverage"], "o", color=BLUE, markersize=4.5, label="Soft")
         ax.set(title=f"ρ = {rho:g}", xlabel="Mean set size, of 4 groups", xlim=(1, 4), ylim=(0, 1.03))
         open_frame(ax)
     panels[0].set_ylabel("Coverage, simulated")
@@ -335,7 +335,7 @@ def draw(ours: dict[str, pd.DataFrame]) -> None:
 
 
 def main() -> None:
-    ours = results("main", KEYS) | results("mixture", KEYS)
+    ours = results("main", KEYS) | results("mixture", KEYS) | results("soft", KEYS)
     for page, tables in (
         ("experiments.md", paper_tables(ours) | appendix_tables()),
         ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables() | path_tables() | glm_tables()),

@@ -21,7 +21,7 @@ import pandas as pd
 
 import gpanel
 from gpanel import simulation
-from gpanel.simulation import MIXTURE, PAPER, WEIGHTED, CoverageStudy, Design, Method
+from gpanel.simulation import MIXTURE, PAPER, SOFT, WEIGHTED, CoverageStudy, Design, Method
 
 Study = Callable[[Design, dict[str, Method]], CoverageStudy]
 
@@ -94,6 +94,11 @@ def mixture(study: Study) -> Iterator[pd.DataFrame]:
     """The designs of the main table, from a real search."""
     for design in simulation.main_designs():
         yield study(design, {"mixture": MIXTURE}).table.assign(**keys_of(design))
+
+
+def soft(study: Study) -> Iterator[pd.DataFrame]:
+    for design in simulation.main_designs():
+        yield study(design, {"soft": SOFT}).table.assign(**keys_of(design))
 
 
 def estimated_group(study: Study) -> Iterator[pd.DataFrame]:
@@ -169,6 +174,7 @@ def calibration(study: Study) -> Iterator[pd.DataFrame]:
 STUDIES = {
     "main": main_table,
     "mixture": mixture,
+    "soft": soft,
     "estimated_group": estimated_group,
     "departures": departures,
     "mixture_departures": mixture_departures,
