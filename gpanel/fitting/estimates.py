@@ -18,7 +18,6 @@ from gpanel.linear.covariance.base import Covariance
 from gpanel.mixture.covariance import FirstStep
 from gpanel.mixture.estimates import NORMAL_DF, UnitEstimates
 from gpanel.mixture.fit import Maxima, MixtureFit, contending_bics
-from gpanel.mixture.precision_shares import log_precisions
 from gpanel.parallel import one_blas_thread
 
 _INTERCEPTS = ("Intercept", "const")
@@ -79,7 +78,8 @@ def fit_estimates(table: EstimateTable, n_groups: int | None, options: Estimatio
 
 
 def _finish(table: EstimateTable, data: ScaledEstimates, maxima: Maxima, options: EstimationOptions) -> BaseState:
-    optimum = maxima.refined(data.units, options.max_iter, log_precisions(data.units))
+    # Standard errors are often a function of their estimates. Shares that followed them would count those twice.
+    optimum = maxima.refined(data.units, options.max_iter, None)
     keys = np.argsort(table.terms.isin(_INTERCEPTS), kind="stable")
     optimum = optimum.reordered(np.lexsort(optimum.at.centres.T[keys[::-1]]))
     centres = optimum.at.centres

@@ -88,9 +88,15 @@ class UnitEvidence:
         return climb(self, start, spread_free, _MOST_STEPS, _CLIMBED)
 
     def log_precisions(self, n_fitted: int | None = None) -> Floats | None:
-        """See :mod:`gpanel.mixture.precision_shares`."""
-        exogenous = ~np.isin(self.likelihoods.columns, self.likelihoods.panel.columns.lagged_outcomes)
-        return log_precisions(self.approximation, np.linalg.inv(self.likelihoods.to_user)[exogenous], n_fitted)
+        """The z of :mod:`gpanel.mixture.precision_shares`, from the information at the pooled slopes.
+
+        At a unit's own slopes it would depend on their estimate, whose evidence would then count twice.
+        """
+        likelihoods = self.likelihoods
+        pooled = likelihoods.expand(np.zeros((len(self), len(likelihoods.columns))))
+        estimates = _quadratics(pooled.information, pooled.moments, self.dispersion)
+        exogenous = ~np.isin(likelihoods.columns, likelihoods.panel.columns.lagged_outcomes)
+        return log_precisions(estimates, np.linalg.inv(likelihoods.to_user)[exogenous], n_fitted)
 
     def finished(self, maxima: Maxima) -> Likelihood:
         """At the best maximum, with shares that depend on the units' precisions if they need to."""

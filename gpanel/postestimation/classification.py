@@ -19,7 +19,6 @@ from gpanel.glm.rows import Observed
 from gpanel.intake.estimates import EstimateTable
 from gpanel.intake.new_units import JoinedPanel, join_new_units
 from gpanel.mixture.fit import MixtureFit
-from gpanel.mixture.precision_shares import log_precisions
 from gpanel.parallel import one_blas_thread
 
 
@@ -78,8 +77,7 @@ def classify_estimates(fit: EstimatesFit, new: EstimateTable) -> pd.DataFrame:
         np.append(old.df, new.df),
     )
     data = ScaledEstimates(both)
-    z = log_precisions(data.units, n_fitted=len(old.units))
-    found = new_units.at_fitted_groups(data.units, fit.mixture, data.scaled(fit.centres), data.scale, z)
+    found = new_units.at_fitted_groups(data.units, fit.mixture, data.scaled(fit.centres), data.scale, None)
     _warn_of_outliers(new.units[found.outliers[len(old.units) :]])
     return pd.DataFrame(found.probabilities[len(old.units) :], new.units, fit.groups.copy())
 

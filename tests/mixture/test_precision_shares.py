@@ -7,7 +7,12 @@ from numpy.testing import assert_allclose
 from panels import reloaded
 from scipy import optimize, special, stats
 
-from gpanel import GroupedEstimates, GroupedPanelGLM, GroupedPanelOLS
+from gpanel import GroupedPanelGLM, GroupedPanelOLS
+from gpanel.mixture.estimates import NORMAL_DF, UnitEstimates
+from gpanel.mixture.fit import Maxima
+from gpanel.mixture.precision_shares import log_precisions
+from gpanel.mixture.search import Search
+from gpanel.stacks import DenseStack
 from gpanel.tuning import PRIOR_UNITS
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
@@ -59,10 +64,12 @@ def test_the_probabilities_are_those_of_a_general_purpose_maximiser():
         return np.log(joint(point).sum(axis=0)).sum() + PRIOR_UNITS * np.log(shares(point)).mean(axis=1).sum()
 
     best = optimize.minimize(lambda point: -objective(point), [0.0, 1.0, 0.0, 0.0]).x
-    res = GroupedEstimates(pd.DataFrame({"b": params}), pd.DataFrame({"b": bse}), n_groups=2).fit()
-    assert_allclose(res.group_params["b"], best[:2], atol=1e-4)
-    assert_allclose(res.membership_probabilities[2], joint(best)[1] / joint(best).sum(axis=0), atol=1e-3)
-    assert is_noted(res)
+    df, no_common = np.full(400, NORMAL_DF), (DenseStack.empty(400, 1), np.zeros(0))
+    units = UnitEstimates(1 / bse[:, None, None], (params / bse)[:, None], df, np.ones(400), *no_common)
+    found = Maxima(Search(units, 2, 8, 100, rng)).refined(units, 100, log_precisions(units))
+    found = found.reordered(found.at.centres[:, 0].argsort())
+    assert_allclose(found.at.centres[:, 0], best[:2], atol=1e-4)
+    assert_allclose(found.likelihood.probabilities, joint(best) / joint(best).sum(axis=0), atol=1e-3)
 
 
 def test_a_group_with_a_steadier_regressor_has_its_own_slope_share_and_standard_error():
@@ -131,3 +138,9 @@ def test_a_time_path_whose_units_are_noisier(monkeypatch):
     assert_copies_get_their_probabilities(res, data, 0.05)
     monkeypatch.setattr("gpanel.mixture.precision_shares.PRECISION_SHARES_LEVEL", 0.0)
     assert (errors_of(res) < errors_of(soft(data, "y ~ EntityEffects + GroupTimeEffects")) / 2).all()
+
+
+def test_a_logits_precision_falls_with_its_slope_and_that_is_no_reason():
+    data = panel(2000, n_periods=10)
+    data["y"] = 1 * (1.5 * data["odd"] * data["x"] + np.random.default_rng(0).logistic(size=len(data)) > 0)
+    assert not is_noted(GroupedPanelGLM.from_formula("y ~ x + EntityEffects", data, 2, family="logit", **KEYS).fit())
