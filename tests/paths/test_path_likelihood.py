@@ -9,6 +9,7 @@ from gpanel.paths.em import Means, Point, climb, fit_means
 from gpanel.paths.noise import Noise
 from gpanel.paths.search import one_group, search
 from gpanel.paths.series import UnitSeries
+from gpanel.simulation import Design
 
 
 def series(entity_effects, drop, **options):
@@ -86,3 +87,9 @@ def test_the_paths_of_few_long_series_are_those_of_the_full_system(monkeypatch, 
     by_units = Point(fit_means(noise, weights), noise, np.full(2, 0.5))
     monkeypatch.setattr("gpanel.paths.whitening._FEW_UNITS", np.inf)
     assert by_units.logs == pytest.approx(Point(fit_means(noise, weights), noise, np.full(2, 0.5)).logs)
+
+
+def test_many_long_series_of_unequal_noise_converge_in_few_steps():
+    design = Design(n_units=400, n_periods=100, slopes=[[1.0], [0.0]], rho=0.25, entity_effects=True, path_gap=1)
+    data = UnitSeries.of(design.model(design.simulate(0).data)._data.products)
+    assert climb(one_group(data, 25), 1, 0.01)[1]
