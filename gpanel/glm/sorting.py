@@ -88,13 +88,10 @@ class UnitEvidence:
         return climb(self, start, spread_free, _MOST_STEPS, _CLIMBED)
 
     def log_precisions(self, n_fitted: int | None = None) -> Floats | None:
-        """The z of :mod:`gpanel.mixture.precision_shares`, from the information at the pooled slopes.
-
-        At a unit's own slopes it would depend on their estimate, whose evidence would then count twice.
-        """
+        """The z of :mod:`gpanel.mixture.precision_shares`."""
         likelihoods = self.likelihoods
-        pooled = likelihoods.expand(np.zeros((len(self), len(likelihoods.columns))))
-        estimates = _quadratics(pooled.information, pooled.moments, self.dispersion)
+        information = likelihoods.ancillary_information()
+        estimates = _quadratics(information, np.zeros(information.shape[:2]), self.dispersion)
         exogenous = ~np.isin(likelihoods.columns, likelihoods.panel.columns.lagged_outcomes)
         return log_precisions(estimates, np.linalg.inv(likelihoods.to_user)[exogenous], n_fitted)
 

@@ -125,6 +125,24 @@ class UnitLikelihoods:
         parts = self.panel.map_blocks(lambda block: self._expand(block, slopes))
         return Expansion(slopes, *map(np.concatenate, zip(*parts, strict=True)))
 
+    def ancillary_information(self) -> Floats:
+        """A measure of each unit's information that says nothing of the error in its slopes, as (units, p, p).
+
+        A count's total is such a measure, so it has the information at the pooled slopes. The bias of a binary
+        outcome's slopes depends on its total, so there only the regressors count.
+        """
+        if not self.observed.family.is_binary:
+            return self.expand(np.zeros((self.panel.n_units, len(self.columns)))).information
+        return np.concatenate(list(self.panel.map_blocks(self._regressors_gram)))
+
+    def _regressors_gram(self, block: Block) -> Floats:
+        part = block.panel
+        x = self.regressors(part)
+        if part.effects.entity:
+            x -= part.entities.spread(x[:, part.entities.starts])  # as in ``rows``
+            x -= part.entities.spread(part.entities.sum(x) / part.entities.lengths)
+        return part.units.gram(x * self.weights[block.rows], x)
+
     def _expand(self, block: Block, slopes: Floats) -> tuple[Floats, Floats, Floats]:
         part = block.panel
         family = self.observed.family

@@ -144,3 +144,12 @@ def test_a_logits_precision_falls_with_its_slope_and_that_is_no_reason():
     data = panel(2000, n_periods=10)
     data["y"] = 1 * (1.5 * data["odd"] * data["x"] + np.random.default_rng(0).logistic(size=len(data)) > 0)
     assert not is_noted(GroupedPanelGLM.from_formula("y ~ x + EntityEffects", data, 2, family="logit", **KEYS).fit())
+
+
+def test_a_logit_whose_groups_differ_in_their_regressors_variance():
+    data = panel(600, regressor=0.5, n_periods=20)
+    data["y"] = 1 * (1.5 * data["odd"] * data["x"] + np.random.default_rng(0).logistic(size=len(data)) > 0)
+    res = GroupedPanelGLM.from_formula("y ~ x + EntityEffects", data, 2, family="logit", **KEYS).fit()
+    assert is_noted(res)
+    assert (abs(res.params - [0.0, 1.5]) < 3 * res.bse).all()
+    assert (res.bse < 0.15).all()
