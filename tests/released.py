@@ -5,6 +5,7 @@ import inspect
 import json
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ TWO_WAY = "y ~ x1 + x2 + EntityEffects + TimeEffects"
 OWN_PATHS = "y ~ x1 + x2 + EntityEffects + GroupTimeEffects"
 INSTRUMENTED = "y ~ x2 + [x1 ~ z] + EntityEffects + TimeEffects"
 MIXTURE = {"method": "mixture"}
+SOFT = {"method": "soft"}
+DYNAMIC = "y ~ lag(y) + x1 + x2 + EntityEffects"
 MODELS = {
     "no effects": ({}, "y ~ x1 + x2", {}, {}),
     "no constant": ({}, "y ~ 0 + x1 + x2", {}, {"cov_type": "unadjusted"}),
@@ -30,7 +33,7 @@ MODELS = {
     "group paths": ({"paths": True}, "y ~ x1 + x2 + GroupTimeEffects", {"common": "w"}, {"cov_type": "kernel"}),
     "group paths, unbalanced": ({"paths": True, "drop": 0.1, "n_periods": 40}, OWN_PATHS, {}, {}),
     "lasso": ({}, TWO_WAY, {}, {"method": "classo", "penalty": [0.2, 1.0]}),
-    "jackknife": ({}, "y ~ lag(y) + x1 + x2 + EntityEffects", {}, {"bias_correction": "jackknife"}),
+    "jackknife": ({}, DYNAMIC, {}, {"bias_correction": "jackknife"}),
     "bootstrap": ({}, "y ~ x1 + x2 + EntityEffects", {}, {"cov_type": "bootstrap", "n_boot": 8, "seed": 3}),
     "transforms": ({}, "y ~ center(x1) + x2", {"common": "bs(w, df=4) + C(region)"}, {"cov_type": "HC1"}),
     "five groups": ({"n_groups": 5, "n_units": 20}, "y ~ x1 + x2 + EntityEffects", {}, {}),
@@ -46,6 +49,10 @@ MODELS = {
     "mixture, nested": ({"n_units": 30, "nested": True}, TWO_WAY, {"unit": "unit", "weights": "weight"}, MIXTURE),
     "mixture, absorbed": ({"n_units": 60}, "y ~ x1 + x2 | id + region:t", {}, MIXTURE),
     "mixture, instruments": ({"n_units": 45}, INSTRUMENTED, {}, MIXTURE),
+    "soft, two-way": ({"n_units": 45, "drop": 0.1, "noise": 2.0}, TWO_WAY, {"common": "w"}, SOFT),
+    "soft, nested": ({"n_units": 30, "nested": True}, TWO_WAY, {"unit": "unit", "weights": "weight"}, SOFT),
+    "soft, lag": ({"n_units": 45}, DYNAMIC, {}, SOFT),
+    "soft, instruments": ({"n_units": 45}, INSTRUMENTED, {}, SOFT),
 }
 SETS = {
     "default": {},
@@ -119,10 +126,50 @@ def other_results():
     return found
 
 
+def sorted_results(res):
+    cs = res.membership_cs()
+    found = {name: getattr(res, name) for name in ("params", "bse", "membership", "membership_probabilities")}
+    return found | {"contains": cs.contains, "pvalues": cs.pvalues}
+
+
+def table_results():
+    data = make_panel(seed=9, n_units=60, n_periods=20, noise=2.0)
+    res = model(data[data["id"] >= 5], DYNAMIC).fit(**SOFT)
+    logit = res.explain_membership("weight")
+    found = {name: getattr(res, name)() for name in ("comparison", "long_run", "average_params")}
+    found |= {"describe_groups": res.describe_groups(["w"]), "logit": logit.params, "logit's errors": logit.bse}
+    return found | {"shrunk_params": res.shrunk_params, "classify": res.classify(data[data["id"] < 5])}
+
+
+def estimates_results():
+    own = model(make_panel(seed=10, n_units=60, noise=1.0)).fit()
+    return sorted_results(gpanel.GroupedEstimates(own.unit_params, own.unit_bse).fit())
+
+
+def path_results():
+    res = model(make_panel(seed=11, n_units=45, noise=1.0, paths=True), OWN_PATHS).fit(**SOFT)
+    return sorted_results(res) | {"paths": res.time_effects, "paths' errors": res.time_effects_bse}
+
+
+def glm_results(family):
+    data = make_panel(seed=12, n_units=45, n_periods=60, noise=0.0)
+    rng = np.random.default_rng(12)
+    counts = rng.poisson(np.exp(data["y"] / 4))
+    data["y"] = counts if family == "poisson" else 1 * (data["y"] + rng.logistic(size=len(data)) > 0)
+    res = gpanel.GroupedPanelGLM.from_formula(TWO_WAY, data, 3, family=family, entity="id", time="t").fit()
+    return sorted_results(res) | {"predict": res.predict(data).iloc[::40], "effects": res.get_margeff().margeff}
+
+
+# These sortings stop at a looser tolerance than the linear model's.
+ITERATED = {"soft, time paths": path_results}
+ITERATED |= {family: partial(glm_results, family) for family in ("logit", "probit", "poisson")}
+OTHERS = {"other calls": other_results, "tables": table_results, "estimates": estimates_results, **ITERATED}
+
+
 def results(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gpanel.GPanelWarning)
-        found = other_results() if name == "other calls" else model_results(name)
+        found = OTHERS[name]() if name in OTHERS else model_results(name)
     return {key: plain(value) for key, value in found.items()}
 
 
@@ -147,7 +194,8 @@ def interface():
     res = model(make_panel(n_periods=30)).fit(method="classo", penalty=0.5)
     handed_out = [res.classo, model(make_panel()).fit().search, res.summary(), res.summary2()]
     handed_out += [res.summary().tables[0], res.membership_cs().procedure]
-    built_by_users = (gpanel.GroupedPanelOLS, simulation.Design, simulation.Method, simulation.Placebo)
+    models = (gpanel.GroupedPanelOLS, gpanel.GroupedPanelGLM, gpanel.GroupedEstimates)
+    built_by_users = (*models, simulation.Design, simulation.Method, simulation.Placebo)
     named = {
         f"{module.__name__}.{name}": getattr(module, name)
         for module in (gpanel, gpanel.datasets, simulation)
@@ -165,7 +213,7 @@ def interface():
 
 
 if __name__ == "__main__":
-    frozen = {"interface": interface(), "results": {name: results(name) for name in [*MODELS, "other calls"]}}
+    frozen = {"interface": interface(), "results": {name: results(name) for name in [*MODELS, *OTHERS]}}
     with Path(sys.argv[1]).open("x", encoding="utf-8") as file:
         json.dump(frozen, file, separators=(",", ":"))
         file.write("\n")

@@ -85,7 +85,8 @@ def test_results(version, name):
         assert now[key]["labels"] == promised["labels"], key
         # Tails in four dimensions or more are integrated on a point set, which rounding can rotate when the matrix is
         # singular. Version 0.1.0 itself moves them by up to 9e-4 if y changes in its last digit.
-        tolerance = 1e-3 if name == "five groups" and key.endswith(": pvalues") else 1e-7
+        is_rough = name in released.ITERATED or (name == "five groups" and key.endswith(": pvalues"))
+        tolerance = 1e-3 if is_rough else 1e-7
         kept = still_promised(version, name, key, len(promised["values"]))
         ours, theirs = (np.array(each["values"], dtype=float)[kept] for each in (now[key], promised))
         assert_allclose(ours, theirs, rtol=tolerance, atol=1e-12, err_msg=key)
