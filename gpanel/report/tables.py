@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
-from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary import Summary, summary_params
 from statsmodels.iolib.table import Cell, SimpleTable
 
 from gpanel.exceptions import OptionError, show
@@ -128,7 +129,13 @@ class Report(Summary):
     ) -> None:
         """Append the coefficients of any results. By default they say whether their tests use t."""
         use_t = getattr(res, "use_t", True) if use_t is None else use_t
-        super().add_table_params(res, yname, _coefficient_names(res, xname), alpha, use_t)
+        names = _coefficient_names(res, xname)
+        if np.ndim(res.params) > 1:
+            super().add_table_params(res, yname, names, alpha, use_t)
+            return
+        # statsmodels 0.14.0 reads these by position, which pandas objects do not allow.
+        columns = map(np.asarray, (res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)))
+        self.tables.append(summary_params((res, *columns), yname, names, alpha, use_t))
 
     def as_text(self) -> str:
         """The summary as plain text."""
