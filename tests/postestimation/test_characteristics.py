@@ -79,7 +79,7 @@ def test_what_is_left_out_is_said():
     assert "income for 1 unit" in table.as_text() and "Left out: 6 units" in table.as_text()
     with pytest.warns(DataWarning, match="1 unit for missing values: 7"):
         assert res.explain_membership("income").nobs == 83
-    assert res.crosstab(truth(data)).sum(axis=None) == 84
+    assert res.crosstab(truth(data)).to_numpy().sum() == 84
 
 
 @pytest.mark.parametrize("res", [SOFT, GIVEN])
@@ -126,7 +126,7 @@ def test_an_infinite_coefficient_is_named_and_the_rest_stand(res):
     with pytest.warns(IdentificationWarning, match="island"):
         logit = res.explain_membership("island + np.log(income)", units)
     assert np.isnan(logit.params.loc["island[T.True]", 3])
-    assert logit.params.isna().sum(axis=None) == logit.bse.isna().sum(axis=None) == 1
+    assert logit.params.isna().to_numpy().sum() == logit.bse.isna().to_numpy().sum() == 1
 
 
 def test_the_logit_refuses_what_it_cannot_do():
