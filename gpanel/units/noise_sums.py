@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
+from gpanel.linear.basis import NEGLIGIBLE
 from gpanel.panel.kernels import Dependence
 from gpanel.units.regression import Kernels, OwnRegression, Sandwich
 
@@ -70,8 +71,11 @@ def _trend_parts(sandwich: Sandwich, with_sandwich: bool) -> tuple[Floats, Float
     own = sandwich.own
     panel = own.panel
     units = panel.units
-    trend = panel.residualise(panel.period[None] - panel.units.spread(units.sum(panel.period) / units.lengths))
+    dates = panel.period[None] - panel.units.spread(units.sum(panel.period) / units.lengths)
+    trend = panel.residualise(dates)
     length = np.sqrt(units.dot(trend, trend))
+    if panel.effects.entity.count > 1:  # the entities' own trends leave only rounding, which is no direction
+        length[length**2 <= NEGLIGIBLE * units.dot(*[panel.weigh(dates)] * 2)] = 0.0
     trend = trend * units.spread(np.where(length > 0, 1 / np.where(length > 0, length, 1.0), 0.0))
     on_own = units.gram(trend, own.orthonormal)
     left = trend - units.combine(on_own, own.orthonormal)

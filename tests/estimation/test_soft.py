@@ -335,3 +335,10 @@ def test_the_coverage_of_groups_that_differ_only_in_their_level_can_be_checked()
     data = panel(noise=0.1)
     res = model(data.assign(y=10 * data["group"] + data["w"]), "y ~ 1").fit(method="soft")
     assert res.coverage_check(3, seed=0, progress=False).table.loc["this fit", "coverage"] == 1
+
+
+def test_entity_trends_leave_the_errors_no_trend_to_allow_for(monkeypatch):
+    left = []
+    monkeypatch.setattr("gpanel.units.summaries.trend_variance", lambda parts, *_: left.append(parts.trend_left) or 0.0)
+    model(panel(), "y ~ x1 + x2 + EntityTrends", weights="weight").fit(method="soft")
+    assert_allclose(np.concatenate(left), 0.0)
