@@ -84,14 +84,13 @@ def test_one_group_needs_no_regression_for_each_unit():
 @pytest.mark.parametrize("name", MODELS)
 def test_groups_far_apart_give_the_fit_at_their_memberships(name):
     formula, options = MODELS[name]
-    data = panel(noise=0.02, n_periods=60)
+    data = panel(noise=0.02, n_periods=200)
     ours = model(data, formula, **options)
     soft = ours.fit(method="soft", debiased=False)
     given = ours.fit(membership=soft.membership, debiased=False)
     assert pd.crosstab(soft.membership, truth(data)).gt(0).sum().eq(1).all()
-    tolerance = 1e-6 if soft.membership_probabilities.max(axis=1).min() > 1 - 1e-9 else 1e-2
-    assert_allclose(soft.params, given.params, atol=tolerance)
-    assert_allclose(soft.bse, given.bse, rtol=100 * tolerance)
+    assert_allclose(soft.params, given.params, atol=1e-6)
+    assert_allclose(soft.bse, given.bse, rtol=1e-4)
 
 
 def copies(data, res):
@@ -237,7 +236,9 @@ def test_a_fit_predicts_saves_and_loads(formula):
     data = panel(noise=1.0)
     res = model(data, formula).fit(method="soft")
     assert_allclose(res.predict(data).dropna(), res.fittedvalues, atol=1e-9)
-    assert (res.get_prediction().se_mean > 0).all()
+    errors = res.get_prediction().se_mean
+    assert_allclose(res.get_prediction(data).se_mean[data.index.isin(res.resid.index)], errors)
+    assert (errors < res.get_prediction().se_obs).all()
     res.save(file := io.BytesIO())
     res.save(light := io.BytesIO(), remove_data=True)
     for loaded in (load(file), load(light), pickle.loads(pickle.dumps(res))):
@@ -256,9 +257,12 @@ def test_a_binary_outcome_has_one_noise_level_and_is_pointed_to_its_own_model():
 
 def test_the_other_calls_work_or_refuse_by_name():
     res = model(panel(), TWO_WAY).fit(method="soft")
-    assert res.coverage_check(3).coverage > 0.5
+    assert res.coverage_check(3).coverage == 1
     assert len(res.diagnostics().table) == 4
-    assert res.membership_cs(target="nearest").cardinality.max() <= 3
+    long = panel(n_periods=100)
+    nearest = model(long, TWO_WAY).fit(method="soft").membership_cs(target="nearest")
+    assert nearest.covers(truth(long))
+    assert nearest.significant.mean() > 0.5
     assert res.unit_params.shape == (36, 2)
     with pytest.raises(OptionError, match="count a unit in several groups"):
         res.to_linearmodels()

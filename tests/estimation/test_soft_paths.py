@@ -177,10 +177,12 @@ def test_the_other_calls_work_or_refuse_by_name():
     res = ours.fit(method="soft")
     assert res.spread is None
     assert ours.fit().time_effects_bse is None
-    assert res.coverage_check(2).coverage > 0
+    assert res.coverage_check(2).coverage == 1
     assert len(res.diagnostics().table)
-    assert res.membership_cs(variance="hac").cardinality.max() <= 3
-    assert (ours.fit(method="soft", cov_type="bootstrap", n_boot=4).bse > 0).all()
+    papers = res.membership_cs(variance="hac")
+    assert papers.covers(truth(panel()))
+    assert papers.cardinality.mean() < 2.5
+    assert (ours.fit(method="soft", cov_type="bootstrap", n_boot=8).bse / res.bse).between(1 / 3, 3).all()
     assert res.membership_cs(units=[1, 2]).n_tested == 2
     with pytest.raises(OptionError, match="weighting='gls'"):
         ours.fit(method="soft", weighting="gls")

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from panels import PUBLIC_DATA, dummies, explicit_design, make_panel, needs_public_data, truth
 from scipy import optimize, special
+from statsmodels.discrete.conditional_models import ConditionalLogit
 
 from gpanel import DataError, GroupedPanelGLM, OptionError, load
 from gpanel.glm.families import FAMILIES
@@ -325,3 +326,29 @@ def test_bad_input_names_its_cause(call, error, words):
 def test_a_model_without_regressors_has_no_marginal_effects():
     with pytest.raises(OptionError, match="needs a regressor"):
         model(panel("poisson"), "poisson", "y ~ 1").fit().get_margeff()
+
+
+def test_the_correction_removes_the_bias_of_time_effects_among_few_units():
+    data = panel("logit", slopes=np.array([[1.0, 0.0]]), n_units=8, n_periods=400, drop=0)
+    ours = model(data, "logit", "y ~ x1 + TimeEffects", 1)
+    exact = ConditionalLogit(data["y"], data[["x1"]], groups=data["t"]).fit(disp=False).params["x1"]
+    assert ours.fit(bias_correction="none").params["x1[g1]"] > 1.12 * exact
+    assert ours.fit().params["x1[g1]"] == pytest.approx(exact, rel=0.03)
+
+
+def test_the_set_allows_for_the_spread_and_the_centres_error():
+    data = panel("poisson", n_units=40, n_periods=60, drop=0)
+    rng = np.random.default_rng(0)
+    slopes = (1.5 * (data["group"] - 1) + 0.2 * rng.normal(size=40)[data["id"]]).to_numpy()
+    data["y"] = rng.poisson(np.exp(3 + slopes * data["x1"]))
+    res = model(data, "poisson", "y ~ x1 + EntityEffects").fit()
+    assert res.spread["x1"] > 0.1
+
+    # Near its own group, a unit's signed root is about the Wald statistic of its own Poisson regression.
+    own = [sm.Poisson(rows["y"], sm.add_constant(rows["x1"])).fit(disp=False) for _, rows in data.groupby("id")]
+    estimates, variances = np.array([(each.params["x1"], each.bse["x1"] ** 2) for each in own]).T
+    mixture = res._state.fit.mixture
+    labels = res.membership.to_numpy() - 1
+    gaps = (estimates - res.comparison()["sorting"].to_numpy()[labels]) * np.where(labels, -1, 1)
+    expected = gaps / np.sqrt(variances + mixture.spread_variance[0, 0] + mixture.slope_error[labels, 0, 0])
+    assert_allclose(res.membership_cs().statistics.to_numpy()[np.arange(40), labels], expected, rtol=0.03, atol=0.03)

@@ -252,7 +252,7 @@ def test_other_estimators_and_tools():
     assert_allclose(ours.evaluate(res.group_params).ssr, res.ssr)
     assert ours.select_n_groups(range(1, 6), method="mixture").n_groups == 3
     assert_allclose(ours.fit(bias_correction="jackknife").params, res.params, atol=0.05)
-    assert (ours.fit(cov_type="bootstrap", n_boot=10).bse > 0).all()
+    assert (ours.fit(cov_type="bootstrap", n_boot=10).bse / res.bse).between(1 / 3, 3).all()
     assert list(res.diagnostics().table.index)[-1] == "No serial correlation"
     assert res.coverage_check(3, seed=0).coverage == 1
 

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from panels import make_panel, model
 from scipy import optimize, stats
 
 from gpanel.paths.em import Means, Point, climb, fit_means
 from gpanel.paths.noise import Noise
+from gpanel.paths.positions import _regressions
 from gpanel.paths.search import one_group, search
 from gpanel.paths.series import UnitSeries
 from gpanel.simulation import Design
@@ -93,3 +95,17 @@ def test_many_long_series_of_unequal_noise_converge_in_few_steps():
     design = Design(n_units=400, n_periods=100, slopes=[[1.0], [0.0]], rho=0.25, entity_effects=True, path_gap=1)
     data = UnitSeries.of(design.model(design.simulate(0).data)._data.products)
     assert climb(one_group(data, 25), 1, 0.01)[1]
+
+
+def test_a_unit_is_placed_among_paths_that_were_fitted_without_it():
+    rows = make_panel(n_units=12, n_periods=30, n_groups=2, noise=1.5, paths=True)
+    data = UnitSeries.of(model(rows, "y ~ GroupTimeEffects")._data.products)
+    point, _ = climb(search(one_group(data, 100), 2, 16, np.random.default_rng(0)), 1000, 1e-9)
+    roots, z_scores, _, _ = _regressions(point, True)
+    coordinates = []
+    for unit in range(12):
+        without = Point(fit_means(point.noise, point.weights * (np.arange(12) != unit)), point.noise, point.shares)
+        first, second = without.whitened[:, unit]
+        coordinates.append((first - second) @ first / ((first - second) @ (first - second)))
+    ratios = z_scores[:, 0] / roots[:, 0, 0] / coordinates  # the coordinate's unit of length is arbitrary
+    assert_allclose(ratios, ratios[0], rtol=1e-4)  # EM stops with weights that are one step ahead of the paths
