@@ -9,13 +9,12 @@ from typing import Any, Literal
 from gpanel.base.model import PanelModel
 from gpanel.diagnostics.findings import HomogeneityTest, homogeneity_test
 from gpanel.diagnostics.invented_groups import warn_of_invented_groups
-from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import OptionError
 from gpanel.fitting.evaluation import evaluate
 from gpanel.fitting.fit_options import DEFAULT_COV_TYPE, FitKeywords, FitOptions, read_fit_options
-from gpanel.fitting.fitter import Fitter, fit_given_number
-from gpanel.fitting.group_number import select
+from gpanel.fitting.linear import LinearFitter, Selecting
 from gpanel.fitting.model_data import require_data
+from gpanel.linear.kinds import regression_for
 from gpanel.options import choice, strict_keywords
 from gpanel.results import GroupedPanelResults
 from gpanel.selection import GroupSelection, selection_of
@@ -176,11 +175,8 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
             progress=progress,
         )
         options = read_fit_options(keywords, regression_for(self._metadata.columns))
-        data = require_data(self._data)
-        if self.n_groups is None and options.membership is None:
-            state = select(Fitter(data, self._metadata, options), shows_table=False)
-        else:
-            state = fit_given_number(data, self._metadata, options, self.n_groups)
+        selects = self.n_groups is None and options.membership is None
+        state = self._fitter(options).fit(Selecting() if selects else self.n_groups)
         warn_of_invented_groups(state)
         return self._results(state)
 
@@ -251,12 +247,15 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         )
         if options.membership is not None:
             raise OptionError("membership= and start= fix the number of groups, so there is nothing to select.")
-        state = select(Fitter(require_data(self._data), self._metadata, options), candidates, criterion)
+        state = self._fitter(options).fit(Selecting(candidates, criterion, shows_table=True))
         warn_of_invented_groups(state)
         return selection_of(self._results(state), partial(self._fit_with, options))
 
+    def _fitter(self, options: FitOptions) -> LinearFitter:
+        return LinearFitter(require_data(self._data), self._metadata, options)
+
     def _fit_with(self, options: FitOptions, n_groups: int) -> GroupedPanelResults:
-        results = self._results(fit_given_number(require_data(self._data), self._metadata, options, n_groups))
+        results = self._results(self._fitter(options).fit(n_groups))
         results.model.n_groups = n_groups
         return results
 

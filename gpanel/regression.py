@@ -12,7 +12,8 @@ from gpanel._typing import Floats
 from gpanel.base.panel_results import PanelResults
 from gpanel.exceptions import OptionError
 from gpanel.fitting import uncertainty
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.grouped_fit import LinearFit
+from gpanel.fitting.state import LinearState
 from gpanel.options import flag, number, strict_keywords
 from gpanel.postestimation import likelihood, prediction, term_tests
 from gpanel.postestimation.conditioning import gram_eigenvalues
@@ -38,7 +39,11 @@ def _white(cov_type: str) -> tuple[property, property]:
 class RegressionVocabulary(PanelResults):
     """The part of :class:`GroupedPanelResults` that is about the regression."""
 
-    _state: FittedState
+    _state: LinearState
+
+    @property
+    def _fit(self) -> LinearFit:
+        return self._state.fit
 
     # Coefficients
 
@@ -397,7 +402,7 @@ class RegressionVocabulary(PanelResults):
         return likelihood.likelihood_ratio_test(self._state, _state_of(restricted))
 
 
-def _state_of(results: Any) -> FittedState:
+def _state_of(results: Any) -> LinearState:
     if not isinstance(results, RegressionVocabulary):
         raise OptionError(f"The restricted model must be gpanel's results, not {type(results).__name__}.")
     return results._state

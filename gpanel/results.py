@@ -21,6 +21,7 @@ from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.membership.build import membership_cs, procedure_for
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.options import flag, number, strict_keywords
+from gpanel.paths.model import PathSorting
 from gpanel.postestimation.export import to_panel_ols
 from gpanel.postestimation.long_run import long_run
 from gpanel.postestimation.smooth_paths import smooth_paths
@@ -131,15 +132,15 @@ class GroupedPanelResults(RegressionVocabulary):
     @property
     def rho(self) -> float | None:
         """The errors' AR(1) coefficient that the data, or the soft estimator's sorting, was whitened for; or None."""
-        fit = self._fit.as_sorted()
-        if fit.sorting is not None:
+        fit = self._fit
+        if isinstance(fit.sorting, PathSorting):
             return fit.sorting.rho
-        return fit.rho if fit.options.weighting_type.whitens else None
+        return fit.tested.rho if fit.tested.whitens else None
 
     @property
     def unit_weights(self) -> pd.Series | None:
         """Each unit's weight 1/σ̂² in a weighted fit, the mixture, or the soft estimator's sorting; or None."""
-        weights = self._fit.as_sorted().unit_weights
+        weights = self._fit.tested.unit_weights
         units = self._fit.metadata.units
         return None if weights is None else pd.Series(weights, index=units.copy(), name="weight", copy=True)
 

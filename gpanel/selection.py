@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from gpanel.estimation.estimators import ESTIMATORS
 from gpanel.exceptions import OptionError, listing, show
+from gpanel.fitting.estimators import ESTIMATORS
 from gpanel.grouping.criteria import Criterion
 from gpanel.options import strict_keywords
 from gpanel.report import plots

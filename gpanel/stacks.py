@@ -179,3 +179,11 @@ class FactoredStack:
 
 
 Stack = DenseStack | FactoredStack
+
+
+def among(values: Floats, places: Ints, count: int, default: Any = 0.0) -> Floats:
+    """An array for ``count`` units, with the ``values`` of some at their ``places`` and the ``default`` elsewhere."""
+    filled = np.empty((count, *values.shape[1:]), dtype=values.dtype)
+    filled[:] = default
+    filled[places] = values
+    return filled

@@ -12,9 +12,9 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.base.results import GroupedResults
 from gpanel.fitting.checks import check_model
-from gpanel.fitting.fit_options import group_count
+from gpanel.fitting.group_number import group_count
 from gpanel.fitting.model_data import ModelData, require_data
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import PanelState
 from gpanel.intake.absorbing import absorbed_terms
 from gpanel.intake.arrays import from_arrays
 from gpanel.intake.bar import refuse_stray_bars, split_at_bar
@@ -239,14 +239,14 @@ class PanelModel(Generic[Results]):
         self._data = ModelData(sample, source)
         check_model(self._metadata, self.n_groups or 1)
 
-    def _results(self, state: FittedState) -> Results:
+    def _results(self, state: PanelState) -> Results:
         """Results with a copy of the model, which holds the same rows as the state does."""
         model = copy.copy(self)
         model._data = state.data
         return self._results_type(model, state)
 
     @classmethod
-    def _from_file(cls, state: FittedState, n_groups: int | None) -> Results:
+    def _from_file(cls, state: PanelState, n_groups: int | None) -> Results:
         model = cls.__new__(cls)
         model.n_groups = n_groups
         model._metadata = state.fit.metadata

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from gpanel.base.reporting import ReportingResults
-from gpanel.fitting.grouped_fit import GroupedFit
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.grouped_fit import PanelFit
+from gpanel.fitting.state import PanelState
+from gpanel.intake.new_units import join_new_units
 from gpanel.intake.scope import caller_namespace
 from gpanel.options import flag, number, strict_keywords
 from gpanel.postestimation.characteristics import mean_paths
-from gpanel.postestimation.classification import classify
 from gpanel.postestimation.comparison import comparison
 from gpanel.postestimation.event_study import event_study
 from gpanel.report import plots
 from gpanel.report.event_plot import event_plot
 from gpanel.report.group_tables import comparison_table
-from gpanel.report.result_frame import ResultFrame, titled
+from gpanel.report.result_frame import ResultFrame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 class PanelResults(ReportingResults):
     """Effects, the comparison with the pooled model, new units, and figures over time."""
 
-    _state: FittedState
+    _state: PanelState
 
     @property
     def common_params(self) -> pd.Series:
@@ -71,7 +71,7 @@ class PanelResults(ReportingResults):
         >>> list(res.comparison().columns)
         ['estimate', 'std_err', 'pooled', 'sorting']
         """
-        return comparison_table(comparison(self._state, self._has_correction()))
+        return comparison_table(comparison(self._state))
 
     @strict_keywords
     def classify(self, data: Any, *, variables: Mapping[str, Any] | None = None, trust: bool = False) -> ResultFrame:
@@ -106,7 +106,11 @@ class PanelResults(ReportingResults):
         >>> res.classify(data[data["ST_ABB"] == "MI"]).idxmax(axis=1).to_dict()
         {'MI': 1}
         """
-        return titled(classify(self._state, data, variables or {}, flag("trust", trust)), "Probabilities of the Groups")
+        state = self._state
+        self._fit.require_sorting("classify()")
+        self._fit.options.regression.require("classify()")
+        joined = join_new_units(data, state.sample, self._fit.metadata, variables or {}, flag("trust", trust))
+        return self._classified(state.rows_of(joined), joined.units, joined.usable)
 
     @strict_keywords
     def plot_groups(self, column: str, data: Any = None, *, ax: Any = None) -> Figure:
@@ -149,9 +153,6 @@ class PanelResults(ReportingResults):
         alpha = number("alpha", alpha, 0, 1)
         return event_plot(event_study(self._state, term, alpha), self.group_sizes, self.model.endog_names, alpha, ax)
 
-    def _has_correction(self) -> bool:
-        return self._fit.options.jackknife or self._fit.lag_roots is not None
-
     @property
-    def _fit(self) -> GroupedFit:
+    def _fit(self) -> PanelFit:
         return self._state.fit

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpanel._typing import Bools
 from gpanel.base.results import GroupedResults
 from gpanel.exceptions import OptionError
 from gpanel.intake.scope import caller_namespace
 from gpanel.options import number, strict_keywords
 from gpanel.postestimation import agreement, averages, characteristics, derived
+from gpanel.postestimation.classification import classify
 from gpanel.report import group_tables
 from gpanel.report.logit import MembershipLogit
 from gpanel.report.result_frame import Crosstab, ResultFrame, titled
@@ -118,6 +120,9 @@ class ReportingResults(GroupedResults):
         else:
             counts = agreement.cross_counts(self._fit, other)
         return group_tables.crosstab_table(counts, len(self._fit.units))
+
+    def _classified(self, rows: Any, units: pd.Index, usable: Bools) -> ResultFrame:
+        return titled(classify(self._fit, rows, units, usable), "Probabilities of the Groups")
 
     # Functions of the coefficients
 

@@ -159,7 +159,7 @@ class GroupedResults(ResultsWrapper):
         fit = self._fit
         if fit.mixture is None:
             return None
-        return pd.DataFrame(fit.mixture.probabilities, fit.units.copy(), fit.groups.copy(), copy=True)
+        return pd.DataFrame(fit.mixture.probabilities.T, fit.units.copy(), fit.groups.copy(), copy=True)
 
     @property
     def spread(self) -> pd.Series | None:

@@ -14,10 +14,10 @@ from gpanel.coverage.scores import CoverageStudy, DrawScores, align_labels, scor
 from gpanel.exceptions import DataError, OptionError, silenced
 from gpanel.fitting.evaluation import evaluate
 from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_fit_options
-from gpanel.fitting.fitter import Fitter, fit_given_number
-from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.grouped_fit import LinearFit
+from gpanel.fitting.linear import LinearFitter
 from gpanel.fitting.model_data import ModelData, require_data
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.intake.sample import Sample
 from gpanel.linear.coefficients import best_groups
 from gpanel.linear.covariance.base import CovarianceOptions
@@ -46,7 +46,7 @@ class _Check:
 
     generator: DataGenerator
     sample: Sample
-    fit: GroupedFit
+    fit: LinearFit
     procedure: Procedure
     units: Any
 
@@ -58,15 +58,14 @@ class _Check:
         state = self._estimate(data, truth)
         found = state.fit
         if self.procedure.target == "nearest":
-            tested = state.as_sorted()
-            nearest = best_groups(tested.panel.with_outcome(mean), found.labels, tested.fit.uncorrected)
+            nearest = best_groups(state.tested_panel.with_outcome(mean), found.labels, found.tested.coefficients)
             truth = pd.Series(found.groups[nearest], index=units)
         else:
             truth = truth.map(align_labels(found.membership(), found.groups, truth, self.fit.groups))
         noise = pd.Series(self.generator.noise_levels, index=units)
         return {"this fit": score(membership_cs(state, self.procedure, self.units), truth, noise)}
 
-    def _estimate(self, data: ModelData, truth: pd.Series) -> FittedState:
+    def _estimate(self, data: ModelData, truth: pd.Series) -> LinearState:
         """Fixed memberships are searched for, or there would be nothing to check."""
         fit = self.fit
         estimator = fit.options.estimator
@@ -78,12 +77,12 @@ class _Check:
         estimation = replace(fit.options, method=method, jackknife=False, corrects_lags=False, seed=0)
         start = truth if estimation.estimator.chosen_by == "keyword" else None
         options = FitOptions(estimation, CovarianceOptions("unadjusted"), membership=start, progress=False)
-        state = fit_given_number(data, fit.metadata, options, fit.n_groups)
+        state = LinearFitter(data, fit.metadata, options).fit(fit.n_groups)
         return state.reassigned() if fit.reassigned else state
 
 
 def coverage_check(
-    state: FittedState, n_draws: int, cs_options: Mapping[str, Any], seed: Any, n_jobs: Any, progress: bool | None
+    state: LinearState, n_draws: int, cs_options: Mapping[str, Any], seed: Any, n_jobs: Any, progress: bool | None
 ) -> CoverageStudy:
     state.fit.options.regression.require("coverage_check()")
     valid = [field.name for field in fields(Procedure)]
@@ -94,20 +93,20 @@ def coverage_check(
     procedure = procedure_for(state, **options)
     with silenced():
         membership_cs(state, procedure, units)  # any bad option fails here, not in a worker
-        truth = _stand_in_for_truth(state).as_sorted()
+        truth = _stand_in_for_truth(state)
     check = _Check(DataGenerator.of(truth), state.sample, state.fit, procedure, units)
     scores = run_tasks(check, seeds, n_jobs=job_count(n_jobs), progress=progress, label="Checking coverage")
     notes = [_FROM_FIT if truth.fit.mixture is None else _FROM_MIXTURE, _ERRORS]
     return CoverageStudy(scores, f"Coverage Check, Nominal Level {1 - procedure.alpha:g}", notes)
 
 
-def _stand_in_for_truth(state: FittedState) -> FittedState:
+def _stand_in_for_truth(state: LinearState) -> LinearState:
     """The mixture in place of a search, where the model allows it. Groups that the user chose stand."""
     fit = state.fit
     if fit.mixture is not None or fit.options.estimator.chosen_by != "method":
         return state
     options = read_fit_options(FitKeywords(method="mixture", progress=False), fit.options.regression)
     try:
-        return Fitter(require_data(state.data), fit.metadata, options).fit(fit.n_groups)
+        return LinearFitter(require_data(state.data), fit.metadata, options).fit(fit.n_groups)
     except (DataError, OptionError):
         return state

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.linear.coefficients import Coefficients
 from gpanel.panel import Panel
 from gpanel.tuning import RHO_BOUNDS
@@ -38,29 +38,27 @@ class DataGenerator:
     serial: bool
 
     @classmethod
-    def of(cls, state: FittedState) -> DataGenerator:
+    def of(cls, state: LinearState) -> DataGenerator:
         fit = state.fit
         serial = fit.metadata.calendar.doubt is None
         panel = state.sample.panel
-        rho = fit.rho
+        coefficients, _, rho, _ = fit.tested
         if not rho:
-            persistence = UnitSlopes(panel, fit.labels, fit.uncorrected, serial).persistence
+            persistence = UnitSlopes(panel, fit.labels, coefficients, serial).persistence
             rho = float(np.clip(persistence.mean, *RHO_BOUNDS))
         panel = replace(panel, rho=rho)
-        regressions = UnitSlopes(panel, fit.labels, fit.uncorrected, serial).regressions()
+        regressions = UnitSlopes(panel, fit.labels, coefficients, serial).regressions()
         innovations = [
             own.residual * own.panel.units.spread(np.sqrt(own.panel.units.lengths / np.maximum(own.df, 1)))
             for own in regressions
         ]
-        probabilities = np.eye(fit.n_groups)[fit.labels]
         spread = np.zeros((panel.n_slopes, panel.n_slopes))
-        if fit.mixture is not None:
-            probabilities = fit.mixture.probabilities
+        if fit.mixture is not None and fit.has_spread_model:
             kept = fit.kept[panel.columns.x]
             variances, axes = np.linalg.eigh(fit.mixture.spread_correlation)
             correlation_root = axes * np.sqrt(variances.clip(0)) @ axes.T
             spread[np.ix_(kept, kept)] = fit.mixture.spread[:, None] * correlation_root
-        return cls(panel, fit.uncorrected, probabilities, spread, np.concatenate(innovations), serial)
+        return cls(panel, coefficients, fit.probabilities, spread, np.concatenate(innovations), serial)
 
     @property
     def noise_levels(self) -> Floats:
@@ -70,7 +68,7 @@ class DataGenerator:
     def draw(self, rng: np.random.Generator) -> tuple[Ints, Floats, Floats]:
         """Each unit's group, the outcome's mean given the regressors, and its errors."""
         panel = self.panel
-        labels = (rng.random((panel.n_units, 1)) > self.probabilities.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        labels = (rng.random(panel.n_units) > self.probabilities.cumsum(axis=0)[:-1]).sum(axis=0)
         row_labels = panel.units.spread(labels)
         mean = self.coefficients.systematic(panel.values, row_labels)
         mean += panel.effects.time.predict(self.coefficients.paths, panel.effect_cells, row_labels)

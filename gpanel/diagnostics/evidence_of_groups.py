@@ -7,7 +7,7 @@ import numpy as np
 from gpanel.diagnostics.homogeneity import equal_slopes
 from gpanel.diagnostics.invented_groups import unit_summaries
 from gpanel.fitting.model_data import ModelData
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.linear.unit_sums import has_sparse_sums
 from gpanel.parallel import one_blas_thread
@@ -15,7 +15,7 @@ from gpanel.parallel import one_blas_thread
 _AFFORDABLE_EFFECTS = 1_000
 
 
-def with_equal_slopes_tested(state: FittedState) -> FittedState:
+def with_equal_slopes_tested(state: LinearState) -> LinearState:
     """The state, which from now on knows its ``equal_slopes_pvalue`` if it searched for groups and has its rows."""
     fit = state.fit
     searched = fit.options.estimator.finds_groups and fit.n_groups > 1

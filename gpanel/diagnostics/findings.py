@@ -13,11 +13,11 @@ from gpanel.diagnostics.homogeneity import Test, equal_slopes
 from gpanel.diagnostics.invented_groups import unit_summaries
 from gpanel.diagnostics.pesaran_yamagata import pesaran_yamagata
 from gpanel.diagnostics.recurrence import recurring_correlation
-from gpanel.estimation.regressions import regression_for
 from gpanel.exceptions import DataError, OptionError
 from gpanel.fitting.model_data import ModelData, require_data
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.linear.kinds import regression_for
 from gpanel.panel import Panel
 from gpanel.panel.entity_series import EntitySeries
 from gpanel.parallel import one_blas_thread
@@ -97,7 +97,7 @@ def homogeneity_test(data: ModelData, metadata: ModelMetadata, kind: str) -> Hom
     return HomogeneityTest(kind, delta, float(pvalue), adjusted, float(adjusted_pvalue))
 
 
-def diagnose(state: FittedState) -> tuple[list[Finding], float]:
+def diagnose(state: LinearState) -> tuple[list[Finding], float]:
     """The diagnostics that the model and the sample allow, and Pesaran's CD."""
     fit = state.fit
     with one_blas_thread():
@@ -116,7 +116,7 @@ def diagnose(state: FittedState) -> tuple[list[Finding], float]:
 
 
 def _innovations(
-    state: FittedState, summaries: PanelEstimates | None, own: UnitSlopes, errors: Floats
+    state: LinearState, summaries: PanelEstimates | None, own: UnitSlopes, errors: Floats
 ) -> tuple[Panel, Floats]:
     """Whitened residuals for the tests between series, where serial correlation would pass for correlation.
 
@@ -136,7 +136,7 @@ def _finding(hypothesis: str, test: Test | None, if_rejected: str, otherwise: st
     return [Finding(hypothesis, *test, if_rejected if test.pvalue < LEVEL else otherwise)]
 
 
-def _slope_findings(state: FittedState, summaries: PanelEstimates | None) -> list[Finding]:
+def _slope_findings(state: LinearState, summaries: PanelEstimates | None) -> list[Finding]:
     fit = state.fit
     if summaries is None:
         return []
@@ -154,11 +154,11 @@ def _slope_findings(state: FittedState, summaries: PanelEstimates | None) -> lis
     return findings + _finding(EQUAL_WITHIN, within, advice)
 
 
-def _serial_findings(state: FittedState, own: UnitSlopes, weighted: bool) -> list[Finding]:
+def _serial_findings(state: LinearState, own: UnitSlopes, weighted: bool) -> list[Finding]:
     if not own.serial:
         return []
     advice = state.fit.options.weighting_type.on_serial_correlation
-    if state.fit.sorting is not None:
+    if state.fit.is_soft and state.fit.sorting is not None:
         advice = "The clustered standard errors and the default set allow for that."
     if state.fit.metadata.effects.group_specific:
         advice = "Keep clustered standard errors and variance='hac', and run coverage_check()."
@@ -174,10 +174,10 @@ def _serial_findings(state: FittedState, own: UnitSlopes, weighted: bool) -> lis
     return _finding(NO_SERIAL, dependence.serial_correlation(regressions), advice)
 
 
-def _entity_findings(state: FittedState, panel: Panel, innovations: Floats) -> list[Finding]:
+def _entity_findings(state: LinearState, panel: Panel, innovations: Floats) -> list[Finding]:
     if not state.panel.nested:
         return []
-    if state.fit.options.reports_likelihood or state.fit.sorting is not None:
+    if state.fit.options.reports_likelihood or state.fit.is_soft:
         advice = "This method's default standard errors and set allow for that."
     else:
         advice = f"Use membership_cs(cluster='unit'), and fit(clusters={state.fit.metadata.units.name!r})."
@@ -185,7 +185,7 @@ def _entity_findings(state: FittedState, panel: Panel, innovations: Floats) -> l
 
 
 def _unit_findings(
-    state: FittedState, panel: Panel, innovations: Floats, cd: Test | None, own_slopes: bool
+    state: LinearState, panel: Panel, innovations: Floats, cd: Test | None, own_slopes: bool
 ) -> list[Finding]:
     if panel.absorbed is not None:
         return []  # such effects correlate the residuals of the units that share them, and no test here allows for it
@@ -202,7 +202,7 @@ def _unit_findings(
     return [replace(finding, replaces_cd=True) for finding in _finding(UNITS, test, advice)]
 
 
-def _fitted_by_factors(state: FittedState, panel: Panel) -> Floats | None:
+def _fitted_by_factors(state: LinearState, panel: Panel) -> Floats | None:
     """What any common factors add to the entity effects and trends, weighted as ``panel`` is."""
     part = panel.effects.entity
     if not (isinstance(part, EntitySeries) and "factors" in part.description):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from gpanel.diagnostics.homogeneity import equal_slopes
 from gpanel.exceptions import DataError, InferenceWarning, warn
 from gpanel.fitting.model_data import ModelData, require_data
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.parallel import one_blas_thread
 from gpanel.tuning import MISLEADS_CRITERION, NO_EVIDENCE_OF_GROUPS
@@ -24,7 +24,7 @@ def unit_summaries(data: ModelData, metadata: ModelMetadata) -> PanelEstimates |
         return None  # the units are too short, or too many periods
 
 
-def warn_of_invented_groups(state: FittedState) -> None:
+def warn_of_invented_groups(state: LinearState) -> None:
     """The penalty of Su, Shi and Phillips does not grow with the noise in the units' own slopes."""
     selection = state.selection
     if selection is None or selection.criterion != "ssp" or 1 in (state.fit.n_groups, len(selection.table)):

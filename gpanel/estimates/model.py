@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gpanel.estimates.results import GroupedEstimatesResults
-from gpanel.estimation.regressions import ORDINARY
 from gpanel.exceptions import counted, listing
 from gpanel.fitting.checks import check_group_count
-from gpanel.fitting.estimates import fit_estimates
-from gpanel.fitting.fit_options import FitKeywords, group_count, read_fit_options
+from gpanel.fitting.fit_options import FitKeywords, read_fit_options
+from gpanel.fitting.given import fit_estimates
+from gpanel.fitting.group_number import group_count
 from gpanel.intake.estimates import read_estimates, read_results
+from gpanel.linear.kinds import ORDINARY
 from gpanel.options import strict_keywords
 
 

@@ -11,25 +11,20 @@ import pandas as pd
 
 from gpanel.base.reporting import ReportingResults
 from gpanel.exceptions import OptionError
-from gpanel.fitting.estimates import EstimatesFit, ScaledEstimates
+from gpanel.fitting.given import EstimatesFit
 from gpanel.intake.estimates import read_estimates
-from gpanel.membership.distances import distance_evidence
-from gpanel.membership.from_evidence import set_from_evidence
+from gpanel.membership.build import ESTIMATES_ASSUMED, membership_cs
 from gpanel.membership.procedure import Procedure
-from gpanel.membership.result import Account, MembershipConfidenceSet
-from gpanel.membership.tails.evidence import Evidence
-from gpanel.mixture.estimates import NORMAL_DF, Misfits
-from gpanel.mixture.parameters import Parameters
+from gpanel.membership.result import MembershipConfidenceSet
+from gpanel.mixture.estimates import NORMAL_DF
 from gpanel.options import number, strict_keywords
-from gpanel.postestimation.classification import classify_estimates
+from gpanel.postestimation.classification import join_estimates
 from gpanel.postestimation.unit_tables import UnitTables
 from gpanel.report import fit_summary, render
 from gpanel.report.mixture_notes import mixture_notes
-from gpanel.report.result_frame import ResultFrame, titled
+from gpanel.report.result_frame import ResultFrame
 from gpanel.report.tables import Report, facts_table
 from gpanel.storage import files
-
-_ASSUMED = "The estimates are taken to be unbiased, independent between units, and as precise as was stated."
 
 
 class GroupedEstimatesResults(ReportingResults):
@@ -64,10 +59,8 @@ class GroupedEstimatesResults(ReportingResults):
         -------
         MembershipConfidenceSet
         """
-        fit = self._fit
         procedure = Procedure(alpha, "sns", "adjusted", bandwidth=0.0, simultaneous=simultaneous)
-        settings = [("Critical values", "SNS"), ("Variance", "given")]
-        return set_from_evidence(fit, self._evidence(), units, Account(procedure, 0.0, settings, [_ASSUMED], []))
+        return membership_cs(self._state, procedure, units)
 
     @strict_keywords
     def classify(self, params: Any, bse: Any = None, *, cov: Any = None, df: Any = None) -> ResultFrame:
@@ -83,9 +76,8 @@ class GroupedEstimatesResults(ReportingResults):
         ResultFrame
             Units × groups, as ``membership_probabilities`` is.
         """
-        return titled(
-            classify_estimates(self._fit, read_estimates(params, bse, cov, df)), "Probabilities of the Groups"
-        )
+        new = read_estimates(params, bse, cov, df)
+        return self._classified(join_estimates(self._fit.table, new), new.units, np.ones(len(new.units), dtype=bool))
 
     def long_run(self, *arguments: Any, **options: Any) -> NoReturn:
         """Refused, since estimates do not say which term is a lagged outcome. Use ``delta_method``."""
@@ -106,10 +98,12 @@ class GroupedEstimatesResults(ReportingResults):
         fit = self._fit
         left = [("Method", fit.options.estimator.label), ("Groups", fit.n_groups), ("Units", f"{self.nobs:,}")]
         right = [("Parameters", fit.mixture.n_parameters), ("BIC", render.number(self.bic))]
-        frame = fit_summary.coefficient_frame(state, number("alpha", alpha, 0, 1), fit.names)
-        notes = [fit_summary.sizes_note(fit), fit_summary.inference_note(state), _ASSUMED]
+        notes = [fit_summary.sizes_note(fit), fit_summary.inference_note(state), ESTIMATES_ASSUMED]
         notes += fit_summary.selection_notes(state) + mixture_notes(fit)
-        tables = [facts_table(left, right), fit_summary.coefficient_table(fit, frame)]
+        tables = [
+            facts_table(left, right),
+            fit_summary.coefficient_table(state, number("alpha", alpha, 0, 1), fit.names),
+        ]
         return Report(title or "Grouped Estimates", tables, notes)
 
     @strict_keywords
@@ -121,15 +115,6 @@ class GroupedEstimatesResults(ReportingResults):
     def _fit(self) -> EstimatesFit:
         assert isinstance(self._state.fit, EstimatesFit)
         return self._state.fit
-
-    def _evidence(self) -> Evidence:
-        fit = self._fit
-        if fit.n_groups == 1:
-            return Evidence.none(self.nobs)
-        data = ScaledEstimates(fit.table)
-        misfits = data.units.misfits(Parameters.at_centres(data.scaled(fit.centres), 0))
-        tested = Misfits(data.units.precision_roots, misfits, data.units.df, np.ones(self.nobs, dtype=bool))
-        return distance_evidence(tested, *fit.mixture.allowance(data.scale))
 
     def _unit_tables(self) -> UnitTables:
         table = self._fit.table

@@ -13,12 +13,14 @@ import pandas as pd
 from scipy import stats
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.estimation.covariances import COVARIANCES, CovarianceType
-from gpanel.estimation.estimators import EstimationOptions
 from gpanel.exceptions import OptionError
+from gpanel.fitting.covariances import COVARIANCES, CovarianceType
+from gpanel.fitting.estimators import EstimationOptions
+from gpanel.fitting.group_number import Choice
 from gpanel.linear.covariance.base import Covariance
 from gpanel.mixture.fit import MixtureFit
 from gpanel.parallel import one_blas_thread
+from gpanel.units.sorting import Sorting
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,7 @@ class BaseFit(ABC):
     """``labels`` holds each unit's position among the ``groups``.
 
     ``informative`` says whether a unit's data tells the groups apart at all. It is None where that is not known.
+    A fit that gives each unit probabilities has their ``sorting``.
     """
 
     groups: pd.Index
@@ -55,7 +58,16 @@ class BaseFit(ABC):
     inference: Inference
     informative: Bools | None = None
     converged: bool = True
-    mixture: MixtureFit | None = None
+    sorting: Sorting[Any] | None = None
+
+    @property
+    def mixture(self) -> MixtureFit | None:
+        return None if self.sorting is None else self.sorting.mixture
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether the coefficients are those of a regression at the groups' probabilities."""
+        return self.options.method == "soft"
 
     @property
     @abstractmethod
@@ -76,7 +88,7 @@ class BaseFit(ABC):
 
     @property
     def shown(self) -> Bools:
-        """Which rows of the covariance belong to those."""
+        """Which rows of the covariance belong to ``params``."""
         return np.ones(len(self.names), dtype=bool)
 
     @property
@@ -94,8 +106,8 @@ class BaseFit(ABC):
 
     @property
     def probabilities(self) -> Floats:
-        """As (units, groups); 0 or 1 if the fit has no mixture."""
-        return np.eye(self.n_groups)[self.labels] if self.mixture is None else self.mixture.probabilities
+        """As (groups, units); 0 or 1 if the fit has no mixture."""
+        return np.eye(self.n_groups)[:, self.labels] if self.mixture is None else self.mixture.probabilities
 
     @property
     def placed(self) -> Bools:
@@ -104,10 +116,10 @@ class BaseFit(ABC):
             return np.ones(len(self.labels), dtype=bool)
         return self.informative
 
-    def require_mixture(self, what: str) -> MixtureFit:
-        if self.mixture is not None:
-            return self.mixture
-        if self.options.estimator.sorts_first:
+    def require_sorting(self, what: str) -> Sorting[Any]:
+        if self.sorting is not None:
+            return self.sorting
+        if self.is_soft:
             raise OptionError(f"{what} needs the units' own slopes, and these units are too short to have any.")
         raise OptionError(
             f"{what} needs each unit's probabilities of the groups, and a fit by {self.options.method!r} has none. "
@@ -116,7 +128,7 @@ class BaseFit(ABC):
 
     def require_units(self, what: str) -> MixtureFit:
         """The mixture, which is sure to have its ``units``."""
-        if (mixture := self.require_mixture(what)).units is None:
+        if (mixture := self.require_sorting(what).mixture).units is None:
             raise OptionError(f"{what} needs more than gpanel 0.2.0 saved of a mixture. Fit the model again.")
         return mixture
 
@@ -133,21 +145,13 @@ class BaseFit(ABC):
         return pd.Series(np.bincount(self.labels, minlength=self.n_groups), index=self.groups.copy(), name="units")
 
 
-@dataclass(frozen=True, eq=False)
-class SelectionTable:
-    """The criterion that chose the number of groups, and each candidate's figures."""
-
-    criterion: str
-    table: pd.DataFrame
-
-
 @dataclass(eq=False)
 class BaseState:
     """A fit with its covariance, or how to compute that on first use; a confidence set needs none."""
 
     fit: BaseFit
     covariance_source: Covariance | Callable[[], Covariance]
-    selection: SelectionTable | None = None
+    selection: Choice | None = None
 
     @property
     def covariance(self) -> Covariance:

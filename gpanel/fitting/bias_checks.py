@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import InferenceWarning, listing, show, warn
-from gpanel.fitting.grouped_fit import GroupedFit, vector_names
+from gpanel.fitting.grouped_fit import LinearFit, vector_names
 from gpanel.panel import Panel
 from gpanel.panel.effects import is_nested
 from gpanel.panel.lagged_outcome import lag_multiples
@@ -15,17 +15,17 @@ from gpanel.tuning import SERIAL_DESPITE_LAG
 _MOST_LISTED = 4
 
 
-def lagged_terms(fit: GroupedFit) -> list[str]:
+def lagged_terms(fit: LinearFit) -> list[str]:
     return [fit.metadata.regressors[place] for place in fit.metadata.lagged_outcomes if fit.kept[place]]
 
 
-def warn_of_lags(fit: GroupedFit, panel: Panel) -> None:
+def warn_of_lags(fit: LinearFit, panel: Panel) -> None:
     for note in (_explosive_jackknife(fit, panel), uncorrected_note(fit), _absorbed_note(fit, panel), root_note(fit)):
         if note:
             warn(note, InferenceWarning)
 
 
-def _explosive_jackknife(fit: GroupedFit, panel: Panel) -> str:
+def _explosive_jackknife(fit: LinearFit, panel: Panel) -> str:
     """The jackknife can overshoot where the outcome is persistent."""
     lags = list(fit.metadata.lagged_outcomes)
     if not (fit.options.jackknife and lags):
@@ -43,7 +43,7 @@ def _by_group(values: pd.Series) -> str:
     return ", ".join(f"{value:.3f} in group {show(group)}" for group, value in values.items())
 
 
-def uncorrected_note(fit: GroupedFit) -> str:
+def uncorrected_note(fit: LinearFit) -> str:
     """What to say if the correction for a lagged outcome was due and could not be made, or nothing."""
     metadata = fit.metadata
     exogenous = [place for place in metadata.lagged_outcomes if fit.kept[place] and place not in metadata.endogenous]
@@ -58,7 +58,7 @@ def uncorrected_note(fit: GroupedFit) -> str:
     )
 
 
-def _absorbed_note(fit: GroupedFit, panel: Panel) -> str:
+def _absorbed_note(fit: LinearFit, panel: Panel) -> str:
     if not (fit.options.corrects_lags and lagged_terms(fit)) or panel.absorbed is None:
         return ""
     entities = panel.entities.codes()
@@ -70,7 +70,7 @@ def _absorbed_note(fit: GroupedFit, panel: Panel) -> str:
     )
 
 
-def root_note(fit: GroupedFit) -> str:
+def root_note(fit: LinearFit) -> str:
     """What to say where the corrected equations have no stable root, or nothing."""
     if (roots := fit.lag_roots) is None:
         return ""
@@ -91,11 +91,10 @@ def root_note(fit: GroupedFit) -> str:
     return " ".join([*notes, advice]) if notes else ""
 
 
-def serial_note(fit: GroupedFit) -> str:
+def serial_note(fit: LinearFit) -> str:
     """What to say if a lagged outcome leaves the soft estimator's residuals autocorrelated, or nothing."""
-    if fit.sorting is None or not lagged_terms(fit):
-        return ""
-    if abs(r := fit.sorting.autocorrelation) < SERIAL_DESPITE_LAG + 2 / np.sqrt(fit.metadata.n_rows):
+    r = fit.sorting.autocorrelation if fit.sorting is not None and fit.is_soft else None
+    if r is None or not lagged_terms(fit) or abs(r) < SERIAL_DESPITE_LAG + 2 / np.sqrt(fit.metadata.n_rows):
         return ""
     return (
         f"Caution: the residuals are autocorrelated ({r:.2f}) in spite of the lagged outcome. That biases the "
@@ -103,25 +102,27 @@ def serial_note(fit: GroupedFit) -> str:
     )
 
 
-def departure_note(fit: GroupedFit) -> str:
+def departure_note(fit: LinearFit) -> str:
     """What to say if weighting or whitening changed the slopes, or nothing."""
     departure = fit.departure
-    if departure is None or not departure.departs.any() or (fit.sorting is not None and fit.n_groups == 1):
+    if departure is None or not departure.departs.any() or (fit.is_soft and fit.n_groups == 1):
         return ""
-    sorted_fit = fit.as_sorted()
+    tested = fit.tested
     names = vector_names(fit.metadata, fit.groups)
     places = np.flatnonzero(departure.departs)
     gaps = [
-        f"{names[place]} {sorted_fit.uncorrected.vector[place]:.3g} against {departure.least_squares[place]:.3g}"
+        f"{names[place]} {tested.coefficients.vector[place]:.3g} against {departure.least_squares[place]:.3g}"
         for place in places[:_MOST_LISTED]
     ]
-    listed = "; ".join(gaps + [f"and {len(places) - len(gaps)} more"] * (len(places) > len(gaps)))
-    how = "Whitening and weighting change" if sorted_fit.rho else "Weighting changes"
+    if len(places) > len(gaps):
+        gaps.append(f"and {len(places) - len(gaps)} more")
+    listed = "; ".join(gaps)
+    how = "Whitening and weighting change" if tested.rho else "Weighting changes"
     causes = (
         f"{how} what is estimated if regressors are lagged, mismeasured or slow to act, if errors are skewed, or if "
         "slopes differ between quiet and noisy units."
     )
-    if fit.sorting is None:
+    if not fit.is_soft:
         return (
             f"The coefficients depart from those of least squares at the same groups by more than chance: {listed}. "
             f"{causes} fit(method='soft') reports the regression as you wrote it; see also comparison()."
@@ -132,7 +133,7 @@ def departure_note(fit: GroupedFit) -> str:
     )
 
 
-def warn_of_departure(fit: GroupedFit) -> None:
+def warn_of_departure(fit: LinearFit) -> None:
     """The soft estimator reports least squares, so its summary's caution is enough."""
-    if fit.sorting is None and (note := departure_note(fit)):
+    if not fit.is_soft and (note := departure_note(fit)):
         warn(note, InferenceWarning)

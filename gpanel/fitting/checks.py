@@ -5,8 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from gpanel.estimation.estimators import Estimator
-from gpanel.estimation.pipeline import Estimate
 from gpanel.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -18,9 +16,11 @@ from gpanel.exceptions import (
     warn,
 )
 from gpanel.fitting.base import BaseFit
-from gpanel.fitting.grouped_fit import GroupedFit, vector_names
+from gpanel.fitting.estimators import Estimator
+from gpanel.fitting.grouped_fit import LinearFit, PanelFit, vector_names
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.limits import MAX_COEFFICIENTS, check_limit
+from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.products import Products
 from gpanel.panel import Panel
 from gpanel.tuning import MANY_SINGLETONS, WEAK_INSTRUMENTS
@@ -130,9 +130,11 @@ def warn_of_singletons(panel: Panel) -> None:
         )
 
 
-def check_jackknife(estimate: Estimate, metadata: ModelMetadata, groups: pd.Index) -> None:
-    lost = estimate.fit.coefficients.known & np.isnan(estimate.reported.vector)
-    if estimate.options.jackknife and lost.any():
+def check_jackknife(
+    uncorrected: Coefficients, reported: Coefficients, metadata: ModelMetadata, groups: pd.Index
+) -> None:
+    lost = uncorrected.known & np.isnan(reported.vector)
+    if lost.any():
         names = vector_names(metadata, groups)
         raise DataError(
             f"The jackknife needs every coefficient in both halves of the panel, but one half does not determine "
@@ -144,14 +146,14 @@ def _spare_groups(fit: BaseFit) -> pd.Index:
     if fit.mixture is None:
         return fit.groups[:0]
     # Groups with the same slopes have probabilities in the ratio of their shares, for every unit.
-    densities = (fit.mixture.probabilities / fit.mixture.shares).T
+    densities = fit.mixture.probabilities / fit.mixture.shares[:, None]
     repeats = [
         any(np.allclose(own, other, rtol=_COINCIDE) for other in densities[:g]) for g, own in enumerate(densities)
     ]
     return fit.groups[repeats | (fit.group_sizes().to_numpy() == 0)]
 
 
-def weak_instruments_note(fit: GroupedFit) -> str:
+def weak_instruments_note(fit: LinearFit) -> str:
     """What to say of groups with a low first-stage F, or nothing."""
     table = fit.first_stage_table()
     if table is None or not (weak := table.min(axis=1)[lambda least: least < WEAK_INSTRUMENTS]).size:
@@ -168,7 +170,7 @@ def outlier_note(fit: BaseFit) -> str:
     if fit.mixture is None or not fit.mixture.outliers.any():
         return ""
     outliers = fit.units[fit.mixture.outliers]
-    in_regression = ", but counts in the regression" * fit.options.estimator.sorts_first
+    in_regression = ", but counts in the regression" if fit.is_soft else ""
     return (
         f"No fitted group describes {counted(len(outliers), 'outlying unit')}: {listing(outliers)}. An outlier has no "
         f"say in the mixture's centres{in_regression}. It is listed with the nearest group, and its set holds every "
@@ -203,7 +205,7 @@ def warn_of_search(fit: BaseFit) -> None:
         )
 
 
-def warn_of_fit(fit: GroupedFit) -> None:
+def warn_of_fit(fit: PanelFit) -> None:
     if names := fit.undetermined:
         warn(
             f"The data does not determine {listing(names)}: within the group, the regressor has no variation "
@@ -211,6 +213,10 @@ def warn_of_fit(fit: GroupedFit) -> None:
             IdentificationWarning,
         )
     warn_of_search(fit)
+
+
+def warn_of_linear_fit(fit: LinearFit) -> None:
+    warn_of_fit(fit)
     if note := weak_instruments_note(fit):
         warn(note, InferenceWarning)
     if fit.penalised is not None and fit.penalised.refilled:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.grouped_fit import LinearFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class ClassoEstimates:
     ssr_by_penalty: pd.Series
 
 
-def classo_estimates(fit: GroupedFit) -> ClassoEstimates | None:
+def classo_estimates(fit: LinearFit) -> ClassoEstimates | None:
     penalised = fit.penalised
     if penalised is None or fit.penalty_path is None:
         return None

@@ -6,26 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from gpanel.estimation.comparisons import pooled_coefficients
-from gpanel.estimation.estimators import EstimationOptions
-from gpanel.estimation.regressions import ORDINARY, regression_for
 from gpanel.exceptions import OptionError
 from gpanel.fitting.base import Inference
 from gpanel.fitting.checks import check_model
-from gpanel.fitting.fit_options import group_count
-from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.estimators import EstimationOptions
+from gpanel.fitting.group_number import group_count
+from gpanel.fitting.grouped_fit import LinearFit
 from gpanel.fitting.model_data import ModelData
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.grouping.evaluation import at_coefficients, count_parameters
 from gpanel.intake.arguments import read_coefficients
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.linear.coefficients import Coefficients
 from gpanel.linear.covariance.base import Covariance
+from gpanel.linear.kinds import ORDINARY, regression_for
 
 
 def evaluate(
     data: ModelData, metadata: ModelMetadata, n_groups: int | None, group_params: Any, common_params: Any
-) -> FittedState:
+) -> LinearState:
     regression_for(metadata.columns).require("evaluate()")
     panel = data.sample.panel
     dropped = [name for name, kept in zip(metadata.regressors, data.products.basis.kept, strict=True) if not kept]
@@ -39,7 +38,7 @@ def evaluate(
     check_model(metadata, group_count(len(groups)))
     vector = np.concatenate([slopes.ravel(), common])
     labels, coefficients = at_coefficients(panel, Coefficients.from_vector(vector, *slopes.shape))
-    fit = GroupedFit(
+    fit = LinearFit(
         metadata=metadata,
         groups=groups,
         labels=labels,
@@ -49,8 +48,8 @@ def evaluate(
         seen=panel.effects.seen(panel, labels, len(groups)),
         n_parameters=count_parameters(panel, labels, coefficients),
         informative=data.products.informative,
-        pooled=pooled_coefficients(data.products, ORDINARY),
+        pooled=ORDINARY.pooled(data.products),
         options=EstimationOptions("evaluate"),
         inference=Inference("none", "", use_t=True),
     )
-    return FittedState(fit, Covariance.unknown(len(vector)), data=data)
+    return LinearState(fit, Covariance.unknown(len(vector)), data=data)

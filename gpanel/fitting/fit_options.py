@@ -6,14 +6,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from gpanel.estimation.covariances import COVARIANCES
-from gpanel.estimation.estimators import ESTIMATORS, EstimationOptions
-from gpanel.estimation.regressions import Regression
 from gpanel.exceptions import OptionError, listing, show
+from gpanel.fitting.covariances import COVARIANCES
+from gpanel.fitting.estimators import ESTIMATORS, EstimationOptions
 from gpanel.grouping.classo import PENALTY_GRID
 from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER
-from gpanel.limits import MAX_GROUPS, check_limit
 from gpanel.linear.covariance.base import DEFAULT_DRAWS, CovarianceOptions
+from gpanel.linear.kinds import Regression
 from gpanel.options import check_keywords, choice, flag, job_count, number, seed_value, whole
 from gpanel.panel.kernels import KERNELS
 from gpanel.units.weighting import WEIGHTINGS
@@ -68,7 +67,7 @@ class FitKeywords:
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
-    """The same, checked.
+    """The keywords of ``fit``, checked.
 
     ``membership`` and ``clusters`` are still the user's objects, since only the sample can check them.
     """
@@ -81,16 +80,9 @@ class FitOptions:
     progress: bool | None = None
 
 
-def group_count(n_groups: Any, name: str = "n_groups") -> int:
-    count = whole(name, n_groups)
-    check_limit(count, MAX_GROUPS, "The number of groups", "Use fewer groups.")
-    return count
-
-
 def read_fit_options(keywords: FitKeywords, regression: Regression) -> FitOptions:
     method = _method(keywords)
     regression.require(f"method={method!r}")
-    sorts_first = ESTIMATORS[method].sorts_first
     weighting = _weighting(keywords.weighting, method)
     correction = choice("bias_correction", keywords.bias_correction, (None, "none", "jackknife"))
     estimation = EstimationOptions(
@@ -99,14 +91,14 @@ def read_fit_options(keywords: FitKeywords, regression: Regression) -> FitOption
         max_iter=whole("max_iter", _or(keywords.max_iter, MAX_ITER)),
         seed=seed_value(keywords.seed),
         penalties=_penalties(keywords.penalty),
-        weighting=None if sorts_first else weighting,
+        weighting=weighting,
         jackknife=correction == "jackknife",
         regression=regression,
-        sorting=weighting if sorts_first else None,
-        corrects_lags=sorts_first and correction is None,
     )
+    if method == "soft":  # its regression is the user's own, so a weighting belongs to its first step
+        estimation = replace(estimation, weighting=None, sorting=weighting, corrects_lags=correction is None)
     covariance, clusters = read_covariance_options(keywords, estimation)
-    if estimation.jackknife and estimation.estimator.likelihood and not sorts_first:
+    if estimation.jackknife and method == "mixture":
         raise OptionError(
             f"The jackknife corrects least squares at fixed groups, so it does not go with method={method!r}. "
             "Use method='soft'."

@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.regressions import ORDINARY
 from gpanel.exceptions import DataError, OptionError, counted, listing, show
 from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_fit_options
-from gpanel.fitting.glm_state import Offsets
 from gpanel.glm.families import FAMILIES, Family
 from gpanel.intake.columns import require_floats
 from gpanel.intake.frames import InputTable
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
+from gpanel.linear.kinds import ORDINARY
 from gpanel.options import check_keywords, choice, whole
 
 KEYWORDS = (
@@ -37,6 +36,18 @@ KEYWORDS = (
     "progress",
 )
 _LINEAR = "belongs to the linear model, GroupedPanelOLS"
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """The sum of any offset and log exposure in each row of the panel, and the names of their columns.
+
+    A name is None if there is no such term, and empty if its values were given directly.
+    """
+
+    values: Floats | None = None
+    offset: str | None = None
+    exposure: str | None = None
 
 
 def statsmodels_family(family: Family) -> Any:

@@ -7,72 +7,49 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.fitting.state import FittedState
+from gpanel.exceptions import OptionError
+from gpanel.fitting.glm_inputs import Offsets, check_outcome, read_offsets
+from gpanel.fitting.grouped_fit import GLMFit
+from gpanel.fitting.state import PanelState
 from gpanel.glm.families import FAMILIES, Family
 from gpanel.glm.rows import Observed, Varying, keep_rows, varying_rows
-from gpanel.glm.signed_roots import PairTests
+from gpanel.intake.new_units import JoinedPanel
 from gpanel.panel import Panel
 
 
-@dataclass(frozen=True, eq=False)
-class Offsets:
-    """The sum of any offset and log exposure in each row of the panel, and the names of their columns.
-
-    A name is None if there is no such term, and empty if its values were given directly.
-    """
-
-    values: Floats | None = None
-    offset: str | None = None
-    exposure: str | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class LikelihoodDetails:
-    """The rows that count are those that no effect fits exactly.
-
-    Attributes
-    ----------
-    n_lags
-        The lags in the correction of the bias; None if there was no correction.
-    n_rows, n_entities
-        The numbers that count.
-    log_likelihood, deviance
-        Of those rows, with each unit in its most probable group.
-    dispersion
-        The median unit's φ in the sorting, if there was one.
-    tests
-        What the set needs, for several groups that were estimated.
-    """
-
-    family: str
-    n_lags: int | None
-    n_rows: int
-    n_entities: int
-    log_likelihood: float
-    deviance: float
-    dispersion: float | None
-    tests: PairTests | None
-
-
 @dataclass(eq=False)
-class GLMState(FittedState):
-    """Coefficients and effects are on the scale of the index. ``statistics`` has only the entity effects."""
-
-    details: LikelihoodDetails = field(kw_only=True)
+class GLMState(PanelState):
+    fit: GLMFit
     offsets: Offsets = field(kw_only=True)
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.details.family]
+        return FAMILIES[self.fit.family]
+
+    @property
+    def fitted_entity_effects(self) -> Floats:
+        return self.fit.entity_effects
 
     def varying(self) -> Varying:
         whole = observed_rows(self.panel, self.offsets, self.family)
         return keep_rows(whole, varying_rows(self.panel, self.family))
 
+    def rows_of(self, joined: JoinedPanel) -> Observed:
+        offsets = self.offsets
+        labels = joined.source.index[joined.positions]
+        check_outcome(joined.panel.y[-len(labels) :], labels, self.fit.metadata.outcome, self.family)
+        if "" in (offsets.offset, offsets.exposure):
+            raise OptionError(
+                "classify() reads the offset or exposure from its column. Give the model that column's name."
+            )
+        if offsets.values is not None:
+            new = read_offsets(joined.source, joined.positions, offsets.offset, offsets.exposure, self.family)
+            assert new.values is not None
+            offsets = Offsets(np.append(offsets.values, new.values))
+        return observed_rows(joined.panel, offsets, self.family)
+
     def without_data(self) -> GLMState:
-        light = super().without_data()
-        assert isinstance(light, GLMState)
-        return replace(light, offsets=replace(self.offsets, values=None))
+        return replace(super().without_data(), offsets=replace(self.offsets, values=None))
 
 
 def observed_rows(panel: Panel, offsets: Offsets, family: Family) -> Observed:

@@ -2,58 +2,45 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gpanel._typing import Bools, Floats
-from gpanel.estimation.departure import Departure
-from gpanel.estimation.path_errors import PathErrors
-from gpanel.estimation.soft import LagRoots, Sorting
 from gpanel.fitting.base import BaseFit
+from gpanel.fitting.departure import Departure
+from gpanel.fitting.estimators import EstimationOptions
+from gpanel.glm.model import LikelihoodSorting
 from gpanel.grouping.classo import PenalisedFit
 from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.linear.coefficients import Coefficients
-from gpanel.units.summaries import NoiseModel, UnitSummaries
+from gpanel.linear.path_errors import PathErrors
+from gpanel.linear.soft_step import LagRoots
+from gpanel.linear.sorting_error import SortingError
+from gpanel.paths.model import PathSorting
+from gpanel.units.slope_model import SlopeSorting
+from gpanel.units.weighting import WEIGHTINGS
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GroupedFit(BaseFit):
-    """The groups and coefficients of a fit, and how they were found.
+class PanelFit(BaseFit):
+    """The groups and coefficients of any model of a panel.
 
     Attributes
     ----------
     coefficients, uncorrected
-        The coefficients to report, and those before any bias correction, which the confidence set uses.
+        The coefficients to report, and those before any bias correction.
     kept
         Whether each regressor stayed in the model.
     seen
         Whether each time effect has any observation behind it.
-    reassigned
-        Whether the units were moved to their best groups after the estimation.
-    unit_weights, rho
-        The weights that the fit gave the units, and the autocorrelation that it whitened the rows for.
-    measured
-        What the mixture measured of the units, which saves its set a pass over the rows. It is not saved.
-    first_stage
-        With instruments, the classical and the clustered F, as (groups, endogenous regressors, 2).
-    penalty_path
-        The Classifier-Lasso's penalties and the SSR at each, as two rows.
-    sorting
-        The first step of the soft estimator. ``unit_weights`` and ``rho`` are then those of its regression: none.
-    whitening_departed
-        Whether that step was done again in levels, since whitening changed the slopes.
-    lag_roots
-        Set if the coefficients are corrected for the bias of a lagged outcome by its formula.
-    path_errors
-        Those of the groups' time paths, after the soft estimator.
     pooled
-        The coefficients of least squares with one group. A file of format 2 or earlier has none.
-    departure
-        How a weighted fit, or a sorting, compares with least squares at the same groups.
+        The coefficients with one group and no correction. A file of format 2 or earlier has none.
     """
 
     metadata: ModelMetadata
@@ -62,34 +49,12 @@ class GroupedFit(BaseFit):
     kept: Bools
     seen: Bools | None
     n_parameters: int
-    reassigned: bool = False
-    unit_weights: Floats | None = None
-    rho: float = 0.0
-    measured: tuple[UnitSummaries, NoiseModel] | None = None
-    first_stage: Floats | None = None
-    search: SearchReport | None = None
-    penalised: PenalisedFit | None = None
-    penalty_path: Floats | None = None
-    sorting: Sorting | None = None
-    whitening_departed: bool = False
-    lag_roots: LagRoots | None = None
-    path_errors: PathErrors | None = None
     pooled: Floats | None = None
-    departure: Departure | None = None
 
-    def as_sorted(self) -> GroupedFit:
-        """The fit that found the groups: the soft estimator's mixture of slopes, and otherwise this one."""
-        if (sorting := self.sorting) is None or sorting.is_by_paths:
-            return self
-        return replace(
-            self,
-            coefficients=sorting.centres,
-            uncorrected=sorting.centres,
-            options=self.options.for_sorting(sorting.weighting),
-            unit_weights=sorting.unit_weights,
-            rho=sorting.rho,
-            sorting=None,
-        )
+    @property
+    @abstractmethod
+    def is_corrected(self) -> bool:
+        """Whether a bias was removed from the coefficients."""
 
     @property
     def units(self) -> pd.Index:
@@ -110,17 +75,16 @@ class GroupedFit(BaseFit):
 
     @cached_property
     def names(self) -> list[str]:
-        """The names of those entries."""
+        """The names of the coefficients that are ``shown``."""
         return vector_names(self.metadata, self.groups)[self.shown].tolist()
 
     @property
     def params(self) -> Floats:
-        """Their values."""
         return self.coefficients.vector[self.shown]
 
     @property
     def undetermined(self) -> list[str]:
-        """Those of them that the data does not determine."""
+        """The names of the coefficients that the data does not determine."""
         return [name for name, value in zip(self.names, self.params, strict=True) if np.isnan(value)]
 
     @property
@@ -129,22 +93,8 @@ class GroupedFit(BaseFit):
         return [name for name, kept in zip(self.metadata.regressors[x], self.kept[x], strict=True) if kept]
 
     @property
-    def is_instrumented(self) -> bool:
-        """Whether an endogenous term stayed in the model."""
-        return bool(self.kept[list(self.metadata.endogenous)].any())
-
-    @property
     def df_resid(self) -> int:
         return self.metadata.n_rows - self.n_parameters
-
-    def first_stage_table(self) -> pd.DataFrame | None:
-        if self.first_stage is None:
-            return None
-        endogenous = np.array(self.metadata.endogenous)
-        kept = self.kept[endogenous]
-        terms = [self.metadata.regressors[place] for place in endogenous[kept]]
-        index = pd.MultiIndex.from_product([self.groups, terms], names=["group", "term"])
-        return pd.DataFrame(self.first_stage[:, kept].reshape(-1, 2), index, ["F", "F_clustered"], copy=True)
 
     def absorbed_effects(self) -> dict[str, pd.Series]:
         """The effects of each absorbed term, by its name."""
@@ -175,6 +125,119 @@ class GroupedFit(BaseFit):
         used = self.seen.any(axis=0)
         table = np.where(self.seen, values, np.nan)[:, used].T
         return pd.DataFrame(table, index=self.metadata.calendar.labels[used], columns=self.groups.copy())
+
+
+class Tested(NamedTuple):
+    """The coefficients that a linear fit's set tests, and how the rows were weighted and whitened for them."""
+
+    coefficients: Coefficients
+    unit_weights: Floats | None
+    rho: float
+    whitens: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearFit(PanelFit):
+    """A linear model's fit, and how it was found.
+
+    Attributes
+    ----------
+    reassigned
+        Whether the units were moved to their best groups after the estimation.
+    unit_weights, rho
+        The weights that the regression gave the units, and the autocorrelation that it whitened the rows for.
+    first_stage
+        With instruments, the classical and the clustered F, as (groups, endogenous regressors, 2).
+    penalty_path
+        The Classifier-Lasso's penalties and the SSR at each, as two rows.
+    sorting_error
+        What the error in the probabilities adds to any covariance of the soft estimator.
+    whitening_departed
+        Whether its sorting was done again in levels, since whitening changed the slopes.
+    lag_roots
+        Set if the coefficients are corrected for the bias of a lagged outcome by its formula.
+    path_errors
+        Those of the groups' time paths, after the soft estimator.
+    departure
+        How a weighted fit, or a sorting, compares with least squares at the same groups.
+    """
+
+    sorting: SlopeSorting | PathSorting | None = None
+    reassigned: bool = False
+    unit_weights: Floats | None = None
+    rho: float = 0.0
+    first_stage: Floats | None = None
+    search: SearchReport | None = None
+    penalised: PenalisedFit | None = None
+    penalty_path: Floats | None = None
+    sorting_error: SortingError | None = None
+    whitening_departed: bool = False
+    lag_roots: LagRoots | None = None
+    path_errors: PathErrors | None = None
+    departure: Departure | None = None
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.options.jackknife or self.lag_roots is not None
+
+    @property
+    def tested(self) -> Tested:
+        """After a sorting by slopes the set tests its centres, and otherwise the regression before any correction."""
+        sorting = self.sorting
+        if isinstance(sorting, SlopeSorting):
+            return Tested(sorting.centres, sorting.unit_weights, sorting.rho, WEIGHTINGS[sorting.weighting].whitens)
+        return Tested(self.uncorrected, self.unit_weights, self.rho, self.options.weighting_type.whitens)
+
+    @property
+    def repeated_options(self) -> EstimationOptions:
+        """Those that repeat the fit on a sample of its units. The Classifier-Lasso keeps the penalty that it chose."""
+        return self.options if self.penalised is None else replace(self.options, penalties=(self.penalised.penalty,))
+
+    @property
+    def is_instrumented(self) -> bool:
+        """Whether an endogenous term stayed in the model."""
+        return bool(self.kept[list(self.metadata.endogenous)].any())
+
+    def first_stage_table(self) -> pd.DataFrame | None:
+        if self.first_stage is None:
+            return None
+        endogenous = np.array(self.metadata.endogenous)
+        kept = self.kept[endogenous]
+        terms = [self.metadata.regressors[place] for place in endogenous[kept]]
+        index = pd.MultiIndex.from_product([self.groups, terms], names=["group", "term"])
+        return pd.DataFrame(self.first_stage[:, kept].reshape(-1, 2), index, ["F", "F_clustered"], copy=True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GLMFit(PanelFit):
+    """A binary or count model's fit, on the scale of the index. The rows that count are those no effect fits exactly.
+
+    Attributes
+    ----------
+    n_lags
+        The lags in the correction of the bias; None if there was no correction.
+    n_rows, n_entities
+        The numbers that count.
+    log_likelihood, deviance
+        Of those rows, with each unit in its most probable group.
+    """
+
+    sorting: LikelihoodSorting | None = None
+    family: str
+    n_lags: int | None
+    n_rows: int
+    n_entities: int
+    log_likelihood: float
+    deviance: float
+    entity_effects: Floats
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.n_lags is not None
+
+    @property
+    def df_resid(self) -> int:
+        return self.n_rows - self.n_parameters
 
 
 def vector_names(metadata: ModelMetadata, groups: pd.Index, names: list[str] | None = None) -> np.ndarray:

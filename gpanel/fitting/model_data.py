@@ -34,8 +34,8 @@ class ModelData:
         """If ``softly``, the probabilities of a sorting of these rows will weight the user's regression."""
         with one_blas_thread():
             if whiten and softly and self.sample.panel.instruments is not None:
-                return apply_weighting(self.sample.panel, False, rho=structural_autocorrelation(self.products))
-            return apply_weighting(self.sample.panel, whiten, self.products)
+                return apply_weighting(self.sample.panel, structural_autocorrelation(self.products))
+            return apply_weighting(self.sample.panel, None if whiten else 0.0, self.products)
 
     def unit_summaries(self, metadata: ModelMetadata) -> PanelEstimates:
         """The units' own slopes on weighted data, which is also whitened if the periods have an order."""

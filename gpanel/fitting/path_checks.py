@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.grouped_fit import LinearFit
+from gpanel.paths.model import PathSorting
 from gpanel.tuning import DOUBTFUL_SEPARATION, FEW_PATH_UNITS, PLAINLY_APART
 
 
-def separation_note(fit: GroupedFit) -> str:
+def separation_note(fit: LinearFit) -> str:
     """What to say if they cannot, or nothing."""
-    if fit.sorting is None or fit.sorting.evidence is None:
+    if not isinstance(fit.sorting, PathSorting) or fit.sorting.separation is None:
         return ""
-    separation = fit.sorting.evidence.separation
+    separation = fit.sorting.separation
     smallest = int(fit.group_sizes().min())
     is_small = smallest <= FEW_PATH_UNITS and (separation < PLAINLY_APART or smallest <= 1)
     if separation >= DOUBTFUL_SEPARATION and not is_small:

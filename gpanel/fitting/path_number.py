@@ -7,19 +7,31 @@ gain a multiple of it: the slope heuristic of Birgé and Massart (2007). Groups 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats
-from gpanel.estimation.path_sorting import PathMaximum
+from gpanel.fitting.group_number import Rule
+from gpanel.paths.model import PathMaximum
 from gpanel.tuning import FEW_PATH_UNITS, PLAINLY_APART, SPARE_GAIN_MULTIPLE
 
 _LAST_STEPS = 5
 
 
-def path_table(maxima: Mapping[int, PathMaximum]) -> pd.DataFrame:
+def path_rule(counts: Sequence[int]) -> Rule:
+    """It chooses among ``counts``, but needs fits for all numbers from 1, and for many."""
+    return Rule("bic", partial(_rank_paths, counts))
+
+
+def _rank_paths(counts: Sequence[int], maxima: Mapping[int, PathMaximum]) -> tuple[pd.DataFrame, Floats]:
+    table = _path_table(maxima).loc[counts]
+    return table, _contending_bics(table, maxima)
+
+
+def _path_table(maxima: Mapping[int, PathMaximum]) -> pd.DataFrame:
     """For numbers of groups from 1 without a gap. ``bic`` has the larger of the two penalties."""
     log_likelihoods = np.array([each.point.log_likelihood for each in maxima.values()])
     n_parameters = np.array([each.n_parameters for each in maxima.values()])
@@ -37,7 +49,7 @@ def path_table(maxima: Mapping[int, PathMaximum]) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(list(maxima), name="n_groups"))
 
 
-def contending_path_bics(table: pd.DataFrame, maxima: Mapping[int, PathMaximum]) -> Floats:
+def _contending_bics(table: pd.DataFrame, maxima: Mapping[int, PathMaximum]) -> Floats:
     """Infinite below the most groups that are plainly apart, and where one unit has a group of its own."""
     counts = table.index.to_numpy()
     smallest = np.array([maxima[count].smallest_group for count in counts])

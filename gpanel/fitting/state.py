@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpanel._typing import Bools, Floats
 from gpanel.fitting.base import BaseState
-from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.grouped_fit import LinearFit, PanelFit
 from gpanel.fitting.model_data import ModelData, require_data
+from gpanel.intake.new_units import JoinedPanel
 from gpanel.intake.sample import Sample
 from gpanel.linear.basis import varying_regressors
 from gpanel.linear.coefficients import best_groups, residuals
-from gpanel.linear.covariance.base import Covariance
 from gpanel.linear.effect_shifts import EffectShifts
 from gpanel.linear.outline import Outline
 from gpanel.linear.regressor_effects import RegressorEffects
@@ -27,68 +28,29 @@ from gpanel.units.weighting import weighted_panel
 
 
 @dataclass(eq=False)
-class FittedState(BaseState):
-    """A fit with its covariance and, unless they were removed, its rows.
+class PanelState(BaseState, ABC):
+    """A fit of a panel with its covariance and, unless they were removed, its rows.
 
-    Attributes
-    ----------
-    known_statistics
-        The sums of squares, once they are computed or where the rows are gone.
-    known_panel, sorted_panel
-        The panels that the fit and any sorting used, with what they have already computed.
-    known_net_ss, known_varies, known_shifts, known_regressor_effects
-        The same for the properties of those names. They stay None if the model has no use for them, or if the rows
-        were gone before format 3.
-    outline
-        Where the rows are gone, their keys and weights, if the model has effects that entities share.
-    equal_slopes_pvalue
-        That of the test that all units have the same slopes, once ``diagnostics`` has run it for a summary; NaN if the
-        model or the sample allows none.
+    A field ``known_x`` holds the property x once it is computed, or where the rows are gone. It stays None if the model
+    has no use for it, or if the rows were gone before format 3.
     """
 
-    fit: GroupedFit
+    fit: PanelFit
     data: ModelData | None = None
-    known_statistics: FitStatistics | None = None
-    known_panel: Panel | None = None
-    sorted_panel: Panel | None = None
-    known_net_ss: float | None = None
     known_varies: Bools | None = None
     known_shifts: EffectShifts | None = None
-    known_regressor_effects: RegressorEffects | None = None
-    outline: Outline | None = None
-    equal_slopes_pvalue: float | None = None
 
     @property
     def sample(self) -> Sample:
         return require_data(self.data).sample
 
-    @cached_property
+    @property
     def panel(self) -> Panel:
-        """The rows, weighted as the fit weighted them."""
-        if self.known_panel is not None:
-            return self.known_panel
-        return weighted_panel(self.sample.panel, self.fit.unit_weights, self.fit.rho)
-
-    def as_sorted(self) -> FittedState:
-        """The state of :meth:`GroupedFit.as_sorted`. It has no covariance of its own."""
-        if (fit := self.fit.as_sorted()) is self.fit:
-            return self
-        unknown = Covariance.unknown(len(self.fit.shown))
-        return FittedState(fit, unknown, data=self.data, known_panel=self.sorted_panel)
+        return self.sample.panel
 
     @property
-    def statistics(self) -> FitStatistics:
-        if self.known_statistics is None:
-            fit = self.fit
-            self.known_statistics = fit_statistics(self.panel, fit.labels, fit.coefficients)
-        return self.known_statistics
-
-    @property
-    def net_ss(self) -> float | None:
-        """The outcome's sum of squares once all the effects are taken out of it."""
-        if self.known_net_ss is None and self.data is not None and self.fit.metadata.effects:
-            self.known_net_ss = squares_net_of_effects(self.panel, self.fit.labels, self.fit.n_groups)
-        return self.known_net_ss
+    @abstractmethod
+    def fitted_entity_effects(self) -> Floats: ...
 
     @property
     def varies(self) -> Bools | None:
@@ -118,6 +80,82 @@ class FittedState(BaseState):
                 self.known_shifts = EffectShifts.draw(self.panel, self.fit.labels, self.fit.n_groups)
         return self.known_shifts
 
+    def entity_effects(self) -> pd.Series | pd.DataFrame | None:
+        metadata = self.fit.metadata
+        part = metadata.effects.entity
+        if not part:
+            return None
+        values = self.fitted_entity_effects
+        if not isinstance(part, EntitySeries):
+            return pd.Series(values, index=metadata.entities.copy(), name="effect", copy=True)
+        determined = ~np.isnan(values).any(axis=1, keepdims=True)
+        return pd.DataFrame(np.where(determined, values, np.nan), metadata.entities.copy(), list(part.names))
+
+    def rows_of(self, joined: JoinedPanel) -> Any:
+        """The fit's units and new ones, as its sorting classifies them."""
+        return joined.panel
+
+    def without_data(self) -> Any:
+        """A state of the same kind, which holds what tables and predictions need in place of the rows."""
+        kept: dict[str, Any] = {"known_varies": self.varies, "known_shifts": self.shifts}
+        return replace(self, covariance_source=self.covariance, data=None, **kept)
+
+
+@dataclass(eq=False)
+class LinearState(PanelState):
+    """A linear model's state.
+
+    Attributes
+    ----------
+    outline
+        Where the rows are gone, their keys and weights, if the model has effects that entities share.
+    equal_slopes_pvalue
+        That of the test that all units have the same slopes, once ``diagnostics`` has run it for a summary; NaN if the
+        model or the sample allows none.
+    """
+
+    fit: LinearFit
+    known_statistics: FitStatistics | None = None
+    known_panel: Panel | None = None
+    known_tested_panel: Panel | None = None
+    known_net_ss: float | None = None
+    known_regressor_effects: RegressorEffects | None = None
+    outline: Outline | None = None
+    equal_slopes_pvalue: float | None = None
+
+    @property
+    def panel(self) -> Panel:
+        """The rows, weighted as the regression weighted them."""
+        if self.known_panel is None:
+            self.known_panel = weighted_panel(self.sample.panel, self.fit.unit_weights, self.fit.rho)
+        return self.known_panel
+
+    @property
+    def tested_panel(self) -> Panel:
+        """The rows, weighted as the set tests them."""
+        if self.known_tested_panel is None:
+            tested = self.fit.tested
+            self.known_tested_panel = weighted_panel(self.sample.panel, tested.unit_weights, tested.rho)
+        return self.known_tested_panel
+
+    @property
+    def fitted_entity_effects(self) -> Floats:
+        return self.statistics.entity_effects
+
+    @property
+    def statistics(self) -> FitStatistics:
+        if self.known_statistics is None:
+            fit = self.fit
+            self.known_statistics = fit_statistics(self.panel, fit.labels, fit.coefficients)
+        return self.known_statistics
+
+    @property
+    def net_ss(self) -> float | None:
+        """The outcome's sum of squares once all the effects are taken out of it."""
+        if self.known_net_ss is None and self.data is not None and self.fit.metadata.effects:
+            self.known_net_ss = squares_net_of_effects(self.panel, self.fit.labels, self.fit.n_groups)
+        return self.known_net_ss
+
     @property
     def regressor_effects(self) -> RegressorEffects | None:
         if self.known_regressor_effects is None and self.data is not None and self.fit.metadata.effects:
@@ -133,45 +171,29 @@ class FittedState(BaseState):
         n_absorbed = sum(map(len, metadata.absorbed))
         return self.outline.panel(metadata.effects, len(metadata.calendar.labels), n_absorbed, self.fit.rho)
 
-    def without_data(self) -> FittedState:
+    def without_data(self) -> LinearState:
         if self.data is None:
             return self
         return replace(
-            self,
-            covariance_source=self.covariance,
-            data=None,
+            super().without_data(),
             known_panel=None,
-            sorted_panel=None,
+            known_tested_panel=None,
             known_statistics=self.statistics,
             known_net_ss=self.net_ss,
-            known_varies=self.varies,
-            known_shifts=self.shifts,
             known_regressor_effects=self.regressor_effects,
             outline=Outline.of(self.panel) if self.fit.metadata.effects.time else None,
         )
 
-    def reassigned(self) -> FittedState:
+    def reassigned(self) -> LinearState:
         """The same coefficients and covariance, with each unit in its group of least squared loss."""
         self.fit.options.regression.require("reassign()")
-        tested = self.as_sorted()  # the loss must be the one that the set tests
-        labels = best_groups(tested.panel, self.fit.labels, tested.fit.uncorrected)
+        labels = best_groups(self.tested_panel, self.fit.labels, self.fit.tested.coefficients)
         fit = replace(self.fit, labels=labels, reassigned=True)
-        return FittedState(fit, self.covariance_source, data=self.data, equal_slopes_pvalue=self.equal_slopes_pvalue)
+        return LinearState(fit, self.covariance_source, data=self.data, equal_slopes_pvalue=self.equal_slopes_pvalue)
 
     def residuals(self) -> Floats:
         errors, _ = residuals(self.panel, self.fit.labels, self.fit.coefficients)
         return errors
-
-    def entity_effects(self) -> pd.Series | pd.DataFrame | None:
-        metadata = self.fit.metadata
-        part = metadata.effects.entity
-        if not part:
-            return None
-        values = self.statistics.entity_effects
-        if not isinstance(part, EntitySeries):
-            return pd.Series(values, index=metadata.entities.copy(), name="effect", copy=True)
-        determined = ~np.isnan(values).any(axis=1, keepdims=True)
-        return pd.DataFrame(np.where(determined, values, np.nan), metadata.entities.copy(), list(part.names))
 
     @property
     def df_model(self) -> int:

@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.estimation.covariances import COVARIANCES, covariance_of
-from gpanel.estimation.estimators import Classification
-from gpanel.estimation.pipeline import Estimate
-from gpanel.estimation.soft import SecondStep
 from gpanel.exceptions import DataError, InferenceWarning, OptionError, show, warn
 from gpanel.fitting.base import Inference
+from gpanel.fitting.bootstrap import Estimate
+from gpanel.fitting.covariances import COVARIANCES, covariance_of
 from gpanel.fitting.fit_options import OWN_COVARIANCE, FitKeywords, FitOptions, read_covariance_options
 from gpanel.fitting.model_data import ModelData, require_data
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.intake.clusters import read_clusters
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.linear.covariance.base import Covariance, CovarianceOptions, clusters_per_group
 from gpanel.linear.ols import LeastSquares
 from gpanel.linear.products import Products
+from gpanel.linear.soft import SoftLeastSquares
+from gpanel.linear.soft_step import SoftRegression
 from gpanel.parallel import one_blas_thread
 from gpanel.tuning import VERY_FEW_CLUSTERS
 
@@ -44,7 +44,7 @@ def plan_covariance(
         metadata.calendar.require_order(f"cov_type={planned.cov_type!r}")
     if "clusters" in kind.keywords:
         names, clusters = read_clusters(options.clusters, data.source, data.sample, metadata)
-        by_unit = options.estimation.estimator.sorts_first or kept is not None
+        by_unit = options.estimation.method == "soft" or kept is not None
         if options.clusters is None and by_unit and metadata.nested:
             names, clusters = [str(metadata.units.name)], (panel.units.codes(),)
         if kept is not None:
@@ -75,7 +75,7 @@ def attach_covariance(
     if options.clusters and estimate.fit.products.n_slopes:
         counts = clusters_per_group(estimate.fit, options.clusters)
         inference = replace(inference, group_clusters=counts)
-        _warn_of_few_clusters(counts, groups, kind.few_clusters or estimate.options.estimator.sorts_first)
+        _warn_of_few_clusters(counts, groups, kind.few_clusters or isinstance(estimate.fit, SoftLeastSquares))
     compute = partial(covariance_of, estimate, options)
     # A confidence set needs no covariance. But one that can fail or warn belongs in the call to fit.
     if not (kind.resamples or kind.few_clusters or len(options.clusters) > 1):
@@ -86,7 +86,7 @@ def attach_covariance(
     return covariance, inference
 
 
-def with_covariance(state: FittedState, cov_type: Any, use_t: Any, cov_kwds: Mapping[str, Any]) -> FittedState:
+def with_covariance(state: LinearState, cov_type: Any, use_t: Any, cov_kwds: Mapping[str, Any]) -> LinearState:
     """The same fit with another covariance."""
     fit = state.fit
     if fit.reassigned or fit.inference.kind is None:
@@ -100,31 +100,31 @@ def with_covariance(state: FittedState, cov_type: Any, use_t: Any, cov_kwds: Map
         raise OptionError(f"cov_type={cov_type!r} comes only from fit(). {OWN_COVARIANCE}")
     options = FitOptions(fit.options, planned, clusters=clusters)
     planned, inference = plan_covariance(options, require_data(state.data), fit.metadata)
-    found = Classification(fit.labels, penalised=fit.penalised)
-    estimate = Estimate(
-        fit.options, None, found, regression_of(state, corrected=True), fit.coefficients, sorting=fit.sorting
-    )
+    sorted_panel = None if fit.sorting is None else state.tested_panel
+    regression = regression_of(state, corrected=True)
+    estimate = Estimate(fit.repeated_options, regression, fit.coefficients, sorted_panel, error=fit.sorting_error)
     covariance, inference = attach_covariance(estimate, planned, inference, fit.groups)
     return replace(state, fit=replace(fit, inference=inference), covariance_source=covariance)
 
 
-def inverse_gram(state: FittedState) -> Floats:
+def inverse_gram(state: LinearState) -> Floats:
     """(X'X)⁻¹ in the order of ``fit.names``; NaN for a coefficient that is not determined."""
     regression = regression_of(state)
     inverse = Covariance(regression.bread, np.nan).masked(regression.coefficients.known).matrix
     return inverse[np.ix_(state.fit.shown, state.fit.shown)]
 
 
-def regression_of(state: FittedState, corrected: bool = False) -> LeastSquares:
+def regression_of(state: LinearState, corrected: bool = False) -> LeastSquares:
     """The regression at the fit's memberships or probabilities, and weights; if asked, with its lags ``corrected``."""
     fit = state.fit
     with one_blas_thread():
         products = Products.build(state.panel)
-        if not fit.options.estimator.sorts_first:
+        if not fit.is_soft:
             return fit.options.regression.fit(products, fit.labels, fit.n_groups)
-        probabilities = np.ones((1, len(fit.labels))) if fit.mixture is None else fit.mixture.probabilities.T
-        options = replace(fit.options, jackknife=False, corrects_lags=corrected and fit.options.corrects_lags)
-        return SecondStep.run(products, probabilities, options).fit
+        regression = SoftRegression(
+            products, fit.options.regression, corrects_lags=corrected and fit.options.corrects_lags
+        )
+        return regression.at(fit.probabilities).fit
 
 
 def few_clusters_note(counts: Ints, groups: pd.Index, most: int) -> str:

@@ -8,7 +8,6 @@ over the rows for each group at each step. A spread is integrated out by Laplace
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -21,12 +20,11 @@ from gpanel.linalg import inverse_roots, solve_vectors
 from gpanel.mixture.by_group import DensitiesByGroup
 from gpanel.mixture.estimates import UnitEstimates
 from gpanel.mixture.fit import Maxima
-from gpanel.mixture.likelihood import Likelihood
 from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.one_normal import EM_ROUNDS, OneNormal
 from gpanel.mixture.parameters import Parameters
-from gpanel.mixture.precision_shares import log_precisions, with_precision_shares
-from gpanel.mixture.search import Search, with_exact_ties
+from gpanel.mixture.precision_shares import log_precisions
+from gpanel.mixture.search import Budget
 from gpanel.panel import Columns
 from gpanel.stacks import DenseStack
 
@@ -80,9 +78,8 @@ class UnitEvidence:
             extras.append(deviances - (_misfits(estimates, expansion.slopes) ** 2).sum(axis=1))
         return DensitiesByGroup(by_group, extras, at, self.approximation.floors)
 
-    def maxima(self, n_groups: int, n_starts: int, max_iter: int, seed: int) -> Maxima:
-        rough = Maxima(Search(self.approximation, n_groups, n_starts, max_iter, np.random.default_rng(seed)))
-        return Maxima(_Climbing(self, n_groups, rough))
+    def maxima(self, n_groups: int, budget: Budget) -> Maxima:
+        return Maxima(_Climbing(self, n_groups, Maxima(budget.search(self.approximation, n_groups))))
 
     def climb(self, start: Parameters, spread_free: bool) -> Optimum:
         return climb(self, start, spread_free, _MOST_STEPS, _CLIMBED)
@@ -94,12 +91,6 @@ class UnitEvidence:
         estimates = _quadratics(information, np.zeros(information.shape[:2]), self.dispersion)
         exogenous = ~np.isin(likelihoods.columns, likelihoods.panel.columns.lagged_outcomes)
         return log_precisions(estimates, np.linalg.inv(likelihoods.to_user)[exogenous], n_fitted)
-
-    def finished(self, maxima: Maxima) -> Likelihood:
-        """At the best maximum, with shares that depend on the units' precisions if they need to."""
-        constant = Optimum(with_exact_ties(maxima.best.likelihood), maxima.best.converged)
-        climb_from = partial(self.climb, spread_free=maxima.has_spread)
-        return with_precision_shares(constant, self.log_precisions(), climb_from).likelihood
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 
 from gpanel._typing import Floats, Ints
 from gpanel.linalg import TINY
-from gpanel.linear.ols import LeastSquares
 
 _EXACT_FIT = 1e-20  # an SSR below this share of the largest is rounding
 
@@ -25,17 +24,6 @@ class Candidates:
     n_slopes: int
     n_units: int
     n_rows: int
-
-    @classmethod
-    def from_fits(cls, fits: Sequence[LeastSquares]) -> Candidates:
-        return cls(
-            n_groups=np.array([fit.coefficients.n_groups for fit in fits]),
-            ssr=np.array([fit.ssr() for fit in fits]),
-            n_parameters=np.array([fit.n_parameters for fit in fits]),
-            n_slopes=fits[0].products.n_slopes,
-            n_units=fits[0].panel.n_units,
-            n_rows=fits[0].panel.n_rows,
-        )
 
 
 @dataclass(frozen=True)

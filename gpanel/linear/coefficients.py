@@ -73,17 +73,6 @@ class Coefficients:
         other = self.from_vector(vector, *self.slopes.shape)
         return replace(other, paths=self.paths, free=self.free)
 
-    def places_after(self, order: Ints) -> Ints:
-        """Where each entry of :attr:`vector` comes from, if group ``order[g]`` becomes group g."""
-        places = np.arange(len(self.known))
-        places[: self.slopes.size] = places[: self.slopes.size].reshape(self.slopes.shape)[order].ravel()
-        return places
-
-    def renumbered(self, order: Ints) -> Coefficients:
-        """With group ``order[g]`` as group g. The time effects must be common."""
-        free = {new: self.free[old] for new, old in enumerate(order.tolist()) if old in self.free}
-        return replace(self, slopes=self.slopes[order], known=self.known[self.places_after(order)], free=free)
-
     def systematic(self, values: Floats, row_labels: Ints) -> Floats:
         """x'θ_g + w'θʷ for regressors laid out as in a panel, and each row's group."""
         total = self.common @ values[self.columns.w]
@@ -225,3 +214,28 @@ def best_groups(panel: Panel, labels: Ints, coefficients: Coefficients) -> Ints:
         moves = losses.min(axis=0) < own * (1 - _TIE) - rounding
         best[block.units][moves] = losses.argmin(axis=0)[moves]
     return best
+
+
+def order_by_slopes(slopes: Floats, is_intercept: Bools) -> Ints:
+    """The groups by ascending first slope, from ``slopes`` (groups, p). Later slopes break ties, an intercept last."""
+    keys = np.argsort(is_intercept, kind="stable")
+    return np.lexsort(slopes.T[keys[::-1]])
+
+
+def slope_order(panel: Panel, kept: Bools, coefficients: Coefficients) -> Ints:
+    """That order, by the slopes of a panel's regressors that were ``kept``."""
+    columns = np.flatnonzero(kept[panel.columns.x])
+    return order_by_slopes(coefficients.slopes[:, columns], columns == panel.columns.intercept)
+
+
+def partition_order(panel: Panel, labels: Ints, coefficients: Coefficients) -> Ints:
+    """Least squares' order: by the slopes with undetermined ones last, or by mean level where there is no slope."""
+    slopes = coefficients.vector[: coefficients.slopes.size].reshape(coefficients.slopes.shape)
+    is_key = ~np.isnan(slopes).all(axis=0) & (np.arange(panel.n_slopes) != panel.columns.intercept)
+    if is_key.any():
+        return np.lexsort(slopes.T[is_key][::-1])
+    level = panel.y - coefficients.common @ panel.w
+    totals = panel.units.sum(level if panel.weights is None else level * panel.weights)
+    weights = np.bincount(labels, panel.members.sum(panel.entity_weights), coefficients.n_groups)
+    mean_levels = np.bincount(labels, totals, coefficients.n_groups) / np.where(weights > 0, weights, np.nan)
+    return np.argsort(mean_levels, kind="stable")

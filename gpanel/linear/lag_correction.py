@@ -25,7 +25,7 @@ from scipy import optimize
 from gpanel._typing import Bools, Floats
 from gpanel.linalg import TINY
 from gpanel.linear.ols import LeastSquares, places
-from gpanel.linear.soft import SoftFit, with_mean_paths
+from gpanel.linear.soft import SoftLeastSquares, with_mean_paths
 from gpanel.panel.dynamics import Dynamics, hat_sums
 from gpanel.panel.panel import Block
 from gpanel.tuning import LEAST_LAG_INFORMATION
@@ -37,7 +37,7 @@ _SOLVED = 1e-6  # of the correction: what an equation may miss by
 class LagCorrection(NamedTuple):
     """The corrected fit; and for each group, whether its equations have a root, and the outcome's persistence."""
 
-    fit: SoftFit
+    fit: SoftLeastSquares
     solved: Bools
     largest_root: Floats
 
@@ -65,7 +65,7 @@ def _entities_of(fit: LeastSquares, block: Block) -> slice:
 class _Equations:
     """τ = c(τ), with τ as (groups·lagged outcomes,). Groups come first in every array."""
 
-    def __init__(self, fit: SoftFit, dynamics: Dynamics) -> None:
+    def __init__(self, fit: SoftLeastSquares, dynamics: Dynamics) -> None:
         panel = fit.panel
         n_groups = len(fit.probabilities)
         self.fit = fit
@@ -114,7 +114,7 @@ class _Equations:
         return np.eye(len(tau)) - (on_squares + self.on_lags(tau) @ self.to_lags).reshape(len(tau), -1)
 
 
-def correct_for_lags(fit: SoftFit, dynamics: Dynamics) -> LagCorrection:
+def correct_for_lags(fit: SoftLeastSquares, dynamics: Dynamics) -> LagCorrection:
     equations = _Equations(fit, dynamics)
     tau, solved = _solve(equations)
     shift = equations.to_scores @ tau

@@ -23,7 +23,7 @@ from gpanel.panel.panel import Block
 
 
 @dataclass(frozen=True, eq=False)
-class SoftFit(LeastSquares):
+class SoftLeastSquares(LeastSquares):
     """Scores and residuals are the means of those of the fits ``by_group``, each of which has all units in one group.
 
     ``probabilities`` are (groups, units), and ``labels`` are the most probable groups.
@@ -33,7 +33,7 @@ class SoftFit(LeastSquares):
     by_group: Sequence[LeastSquares]
 
     @classmethod
-    def of(cls, fit: LeastSquares, probabilities: Floats) -> SoftFit:
+    def of(cls, fit: LeastSquares, probabilities: Floats) -> SoftLeastSquares:
         """From the solution of those equations."""
         by_group = [fit.with_labels(np.full_like(fit.labels, group)) for group in range(len(probabilities))]
         solved = {field.name: getattr(fit, field.name) for field in fields(LeastSquares)}

@@ -2,35 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from gpanel._typing import Ints
+from gpanel._typing import Bools, Ints
 from gpanel.diagnostics import findings as diagnosis
 from gpanel.exceptions import IdentificationWarning, OptionError, counted, listing, warn
+from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.bias_checks import serial_note
-from gpanel.fitting.checks import weak_instruments_note
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.checks import outlier_note, weak_instruments_note
+from gpanel.fitting.grouped_fit import GLMFit, LinearFit
+from gpanel.fitting.path_checks import separation_note
+from gpanel.fitting.state import LinearState
 from gpanel.intake.arguments import unit_positions
 from gpanel.linear.coefficients import best_groups
 from gpanel.membership.cautions import Caution, FitFacts, announced, design_cautions, rejected_units
-from gpanel.membership.from_evidence import outlier_cautions
-from gpanel.membership.panel_sets import PanelSets, confidence_set
-from gpanel.membership.path_sets import path_set
+from gpanel.membership.panel_sets import RowTests, row_tests
 from gpanel.membership.procedure import Procedure, describe_settings, remarks
 from gpanel.membership.result import Account, MembershipConfidenceSet
+from gpanel.membership.sets import invert
 from gpanel.membership.statistics.adjusted import FitInLevels
 from gpanel.membership.statistics.instrumented import InstrumentedFit
 from gpanel.membership.statistics.moments import FitToTest
-from gpanel.membership.statistics.whitened import FitOfMixture, WhitenedFit
+from gpanel.membership.statistics.unit_selection import hypothesis_selection
+from gpanel.membership.statistics.whitened import WhitenedFit
+from gpanel.membership.tails.critical_values import BonferroniTails
 from gpanel.parallel import one_blas_thread
+from gpanel.units.evidence import Evidence
 from gpanel.units.exact_rows import informative_rows
 from gpanel.units.first_stages import FirstStages
+from gpanel.units.slope_model import SlopeSorting
+
+_ON_PATHS = (
+    "Each unit is tested along the differences between the groups' paths, which are estimated without it. Its variance "
+    "comes from how far the other units stray in those directions, and allows for the error in the paths and in the "
+    "grouping. This goes beyond Dzemski and Okui's paper; the evidence for it is simulation, with real and simulated "
+    "noise."
+)
+_ON_LIKELIHOODS = (
+    "Each test is the signed root of the unit's likelihood ratio. It allows for overdispersion, serial correlation, a "
+    "spread of slopes, and the error in the groups' slopes. This goes beyond Dzemski and Okui's paper; the evidence "
+    "for it is simulation."
+)
+ESTIMATES_ASSUMED = "The estimates are taken to be unbiased, independent between units, and as precise as was stated."
 
 
-def procedure_for(state: FittedState, **options: Any) -> Procedure:
+class _Tests(NamedTuple):
+    """The evidence on the units covered, with its critical values, and what a summary must say of it."""
+
+    evidence: Evidence
+    account: Account
+    tails_type: type[BonferroniTails] = BonferroniTails
+    has_close_rival: Bools | None = None
+    diagnose: Callable[[], list[str]] = list
+
+
+def procedure_for(state: LinearState, **options: Any) -> Procedure:
     """The defaults are the paper's, except that its test covers neither whitened data nor weak instruments."""
     fit = state.fit
     is_beyond_paper = (
@@ -40,14 +71,63 @@ def procedure_for(state: FittedState, **options: Any) -> Procedure:
     return Procedure.with_defaults(is_beyond_paper and has_adjusted_test, **options)
 
 
-def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -> MembershipConfidenceSet:
-    sorting = state.fit.sorting
-    if sorting is not None and sorting.is_by_paths and procedure.variance_type.from_noise_alone:
-        return path_set(state.fit, procedure, units)
-    reported = state
-    state = reported.as_sorted()
+def membership_cs(state: BaseState, procedure: Procedure, units: Any = None) -> MembershipConfidenceSet:
+    """Every model's set: test each group for each unit, and keep the groups that are not rejected."""
     fit = state.fit
-    panel = state.panel
+    chosen = None if units is None else pd.unique(unit_positions(fit.units, units, "units"))
+    positions = slice(None) if chosen is None else chosen
+    with one_blas_thread():  # the products are too small to repay waking more
+        if isinstance(state, LinearState) and _needs_rows(state.fit, procedure):
+            tests = _from_rows(state, procedure, chosen)
+        else:
+            tests = _from_sorting(fit, procedure, chosen)
+
+        evidence = tests.evidence
+        is_nearest = procedure.target == "nearest"
+        if fit.mixture is not None and not is_nearest:
+            evidence = evidence.without(fit.mixture.outliers[positions])  # an outlier's set holds every group
+        tails = tests.tails_type(evidence)
+        sets = invert(tails, fit.labels[positions], procedure.level, procedure.simultaneous, is_nearest)
+        if tests.has_close_rival is not None:
+            contains, n_tested = hypothesis_selection(tails, sets.own, tests.has_close_rival, procedure.level)
+            sets = replace(sets, contains=contains, n_tested=n_tested, selection_cost=2 * procedure.beta)
+
+    cautions = announced([*rejected_units(fit.units[positions][sets.own_group_rejected()]), *tests.account.cautions])
+    if fit.n_groups > 1 and (note := outlier_note(fit)):
+        cautions.append(Caution(note))
+    return MembershipConfidenceSet(sets, fit, positions, tests.account._replace(cautions=cautions), tests.diagnose)
+
+
+def _needs_rows(fit: LinearFit, procedure: Procedure) -> bool:
+    return fit.sorting is None or fit.sorting.needs_rows or not procedure.variance_type.from_noise_alone
+
+
+def _from_sorting(fit: BaseFit, procedure: Procedure, chosen: Ints | None) -> _Tests:
+    """From what the sorting kept."""
+    cautions = []
+    if isinstance(fit, LinearFit):
+        if procedure.target != "true" or procedure.bandwidth != Procedure.bandwidth or procedure.cluster != "unit":
+            raise OptionError(
+                "The set for time paths covers the true group, treats a unit's entities as one series, and has no "
+                "bandwidth. For target=, cluster= or bandwidth=, ask for the paper's set with variance='hac'."
+            )
+        if doubt := separation_note(fit):
+            cautions.append(Caution(doubt, "the groups are not clearly apart"))
+        setting, remark = ("Variance", "adjusted"), _ON_PATHS
+    elif isinstance(fit, GLMFit):
+        setting, remark = ("Statistic", "likelihood ratio"), _ON_LIKELIHOODS
+    else:
+        setting, remark = ("Variance", "given"), ESTIMATES_ASSUMED
+    evidence = Evidence.none(len(fit.labels))
+    if fit.n_groups > 1:
+        evidence = fit.require_sorting("membership_cs()").evidence(None)
+    account = Account(procedure, 0.0, [("Critical values", "SNS"), setting], [remark], cautions)
+    return _Tests(evidence if chosen is None else evidence.take(chosen), account)
+
+
+def _from_rows(state: LinearState, procedure: Procedure, chosen: Ints | None) -> _Tests:
+    fit = state.fit
+    panel = state.tested_panel
     metadata = fit.metadata
     several = fit.n_groups > 1
     if procedure.needs_time_order and several:
@@ -55,54 +135,50 @@ def membership_cs(state: FittedState, procedure: Procedure, units: Any = None) -
     if procedure.beta or procedure.target == "nearest":
         asked = "Unit selection (beta > 0)" if procedure.beta else "target='nearest'"
         fit.options.regression.require(asked)
-    chosen = None if units is None else pd.unique(unit_positions(metadata.units, units, "units"))
     positions = slice(None) if chosen is None else chosen
     if procedure.beta:
-        misplaced = (best_groups(panel, fit.labels, fit.uncorrected) != fit.labels)[positions]
+        misplaced = (best_groups(panel, fit.labels, fit.tested.coefficients) != fit.labels)[positions]
         if misplaced.any():
             raise OptionError(
                 "Unit selection (beta > 0) needs every unit in its group of least squared loss, which fails for "
                 f"{listing(metadata.units[positions][misplaced])}. Call res.reassign() first."
             )
-    with one_blas_thread():  # the products are too small to repay waking more
-        sets = confidence_set(
-            _fit_to_test(state, procedure.cluster == "unit", reported.fit.sorting is not None), procedure, chosen
-        )
-    settings = describe_settings(procedure, sets.bandwidth)
+    tests = row_tests(_fit_to_test(state, procedure.cluster == "unit"), procedure, chosen)
+    settings = describe_settings(procedure, tests.bandwidth)
     general = remarks(procedure, (metadata.entities.name, metadata.units.name) if metadata.nested else None)
-    account = Account(procedure, sets.bandwidth, settings, general, _cautions(reported, sets, positions))
-    return MembershipConfidenceSet(
-        sets, reported.fit, positions, account, partial(_diagnostic_notes, reported, procedure)
-    )
+    account = Account(procedure, tests.bandwidth, settings, general, _cautions(state, tests, positions))
+    diagnose = partial(_diagnostic_notes, state, procedure)
+    return _Tests(tests.evidence, account, tests.tails_type, tests.has_close_rival, diagnose)
 
 
-def _fit_to_test(state: FittedState, by_unit: bool, corrected: bool) -> FitToTest:
+def _fit_to_test(state: LinearState, by_unit: bool) -> FitToTest:
     fit = state.fit
-    panel = informative_rows(state.panel).panel
-    shared = (panel, fit.labels, fit.uncorrected, by_unit, fit.mixture)
+    panel = informative_rows(state.tested_panel).panel
+    sorting = fit.sorting if isinstance(fit.sorting, SlopeSorting) else None
+    shared = (panel, fit.labels, fit.tested.coefficients, by_unit, sorting)
     if not fit.options.regression.exogenous:
         return InstrumentedFit(*shared, FirstStages.estimate(panel, fit.labels, fit.n_groups))
-    if fit.mixture is not None and not panel.effects.group_specific:
-        return FitOfMixture(*shared, fit.measured, corrected)
-    return WhitenedFit(*shared) if fit.options.weighting_type.whitens else FitInLevels(*shared)
+    return WhitenedFit(*shared) if sorting is not None or fit.tested.whitens else FitInLevels(*shared)
 
 
-def _cautions(state: FittedState, sets: PanelSets, positions: Ints | slice) -> list[Caution]:
-    """The set's cautions, with a warning for each that calls for one."""
+def _cautions(state: LinearState, tests: RowTests, positions: Ints | slice) -> list[Caution]:
+    """Those that follow from the design. It warns of units that give no evidence."""
     fit = state.fit
     if fit.n_groups == 1:
         return []
-    panel = state.as_sorted().panel
+    panel = state.tested_panel
     names = fit.metadata.units[positions]
-    has_spread = fit.mixture is not None and bool(fit.mixture.spread.any())
-    is_weak = bool(weak_instruments_note(fit))
-    on_own_slopes = fit.options.weighting_type.whitens or (fit.mixture is not None and not panel.effects.group_specific)
-    facts = FitFacts(fit.as_sorted().unit_weights is not None, on_own_slopes, has_spread, is_weak)
-    cautions = announced([*rejected_units(names[sets.own_group_rejected()]), *design_cautions(panel, sets, facts)])
-    cautions += outlier_cautions(fit)
+    is_by_slopes = isinstance(fit.sorting, SlopeSorting)
+    facts = FitFacts(
+        weighted=fit.tested.unit_weights is not None,
+        tests_own_slopes=is_by_slopes or fit.tested.whitens,
+        has_spread=is_by_slopes and fit.mixture is not None and bool(fit.mixture.spread.any()),
+        weak_instruments=bool(weak_instruments_note(fit)),
+    )
+    cautions = design_cautions(panel, tests, facts)
     if serial := serial_note(fit):
         cautions.append(Caution(serial))
-    if len(silent := names[sets.tails.evidence.uninformative]):
+    if len(silent := names[tests.evidence.uninformative]):
         message = (
             f"Some or all tests have no variance, and so never reject, for {counted(len(silent), 'unit')}: "
             f"{listing(silent)}. Such a unit has too few rows, or regressors that do not vary, or "
@@ -115,7 +191,7 @@ def _cautions(state: FittedState, sets: PanelSets, positions: Ints | slice) -> l
     return cautions
 
 
-def _diagnostic_notes(state: FittedState, procedure: Procedure) -> list[str]:
+def _diagnostic_notes(state: LinearState, procedure: Procedure) -> list[str]:
     """The diagnostics that speak against this set."""
     fit = state.fit
     if fit.n_groups == 1:
@@ -123,7 +199,7 @@ def _diagnostic_notes(state: FittedState, procedure: Procedure) -> list[str]:
     allows_spread = fit.mixture is not None and procedure.variance_type.from_noise_alone
     matters_if_rejected = {
         diagnosis.EQUAL_WITHIN: procedure.target == "true" and not allows_spread,
-        diagnosis.NO_SERIAL: not fit.rho and fit.sorting is None,
+        diagnosis.NO_SERIAL: not fit.rho and not fit.is_soft,
         diagnosis.ENTITIES: procedure.cluster == "entity",
         diagnosis.UNITS: True,
     }

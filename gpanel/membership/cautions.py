@@ -10,7 +10,7 @@ import numpy as np
 
 from gpanel._typing import Floats
 from gpanel.exceptions import InferenceWarning, counted, listing, warn
-from gpanel.membership.panel_sets import PanelSets
+from gpanel.membership.panel_sets import RowTests
 from gpanel.membership.procedure import Procedure
 from gpanel.membership.statistics.residual_profile import ResidualProfile
 from gpanel.panel import Panel
@@ -49,19 +49,19 @@ class FitFacts:
     weak_instruments: bool
 
 
-def design_cautions(panel: Panel, sets: PanelSets, fit: FitFacts) -> list[Caution]:
+def design_cautions(panel: Panel, tests: RowTests, fit: FitFacts) -> list[Caution]:
     """Those that need no labels."""
     found = [
-        _capped_bandwidth(panel, sets, fit),
+        _capped_bandwidth(panel, tests, fit),
         _noisy_paths(panel),
-        _narrow_effects(panel, sets, fit),
-        _ignored_spread(sets, fit),
-        _ignored_weakness(sets, fit),
-        _fragile_design(panel, sets, fit),
-        _ignored_persistence(panel, sets),
-        _no_neighbours(panel, sets),
-        _long_bandwidth(sets),
-        _barely_separated(sets.profile),
+        _narrow_effects(panel, tests, fit),
+        _ignored_spread(tests, fit),
+        _ignored_weakness(tests, fit),
+        _fragile_design(panel, tests, fit),
+        _ignored_persistence(panel, tests),
+        _no_neighbours(panel, tests),
+        _long_bandwidth(tests),
+        _barely_separated(tests.profile),
     ]
     return [caution for caution in found if caution is not None]
 
@@ -95,8 +95,8 @@ def _remedy(panel: Panel, procedure: Procedure, fit: FitFacts) -> str:
     return "Use membership_cs() with its defaults." if fit.tests_own_slopes else "Use fit(method='soft')."
 
 
-def _ignored_spread(sets: PanelSets, fit: FitFacts) -> Caution | None:
-    procedure = sets.procedure
+def _ignored_spread(tests: RowTests, fit: FitFacts) -> Caution | None:
+    procedure = tests.procedure
     if not fit.has_spread or procedure.variance_type.from_noise_alone or procedure.target == "nearest":
         return None
     return Caution(
@@ -106,23 +106,24 @@ def _ignored_spread(sets: PanelSets, fit: FitFacts) -> Caution | None:
     )
 
 
-def _ignored_weakness(sets: PanelSets, fit: FitFacts) -> Caution | None:
-    if not fit.weak_instruments or sets.procedure.variance_type.from_noise_alone:
+def _ignored_weakness(tests: RowTests, fit: FitFacts) -> Caution | None:
+    if not fit.weak_instruments or tests.procedure.variance_type.from_noise_alone:
         return None
     return Caution(
-        f"Caution: weak instruments leave large errors in the group slopes, and variance={sets.procedure.variance!r} "
-        "takes those as known. Use the adjusted variance, with TimeEffects in place of any GroupTimeEffects.",
+        f"Caution: weak instruments leave large errors in the group slopes, and "
+        f"variance={tests.procedure.variance!r} takes those as known. Use the adjusted variance, with TimeEffects "
+        "in place of any GroupTimeEffects.",
         "this variance ignores that the instruments are weak",
     )
 
 
-def _capped_bandwidth(panel: Panel, sets: PanelSets, fit: FitFacts) -> Caution | None:
-    if sets.bandwidth == sets.uncapped_bandwidth:
+def _capped_bandwidth(panel: Panel, tests: RowTests, fit: FitFacts) -> Caution | None:
+    if tests.bandwidth == tests.uncapped_bandwidth:
         return None
     return Caution(
-        f"Caution: the automatic bandwidth ({sets.uncapped_bandwidth:.1f}) was capped at {sets.bandwidth:.1f}, a third "
+        f"Caution: the automatic bandwidth ({tests.uncapped_bandwidth:.1f}) was capped at {tests.bandwidth:.1f}, a third "
         f"of the mean series of {panel.rows_per_entity:.0f} rows. The series are too short or too persistent for this "
-        f"variance, and the sets may cover far less often than stated. {_remedy(panel, sets.procedure, fit)}",
+        f"variance, and the sets may cover far less often than stated. {_remedy(panel, tests.procedure, fit)}",
         "the bandwidth was capped, so the sets may be too small",
     )
 
@@ -140,10 +141,10 @@ def _noisy_paths(panel: Panel) -> Caution | None:
     )
 
 
-def _narrow_effects(panel: Panel, sets: PanelSets, fit: FitFacts) -> Caution | None:
+def _narrow_effects(panel: Panel, tests: RowTests, fit: FitFacts) -> Caution | None:
     if panel.absorbed is None:
         return None
-    procedure = sets.procedure
+    procedure = tests.procedure
     share = typical_share(panel)
     refits_them = fit.tests_own_slopes and procedure.variance_type.from_noise_alone and procedure.target == "true"
     if share <= (NARROW_EVEN_IF_REFITTED if refits_them else NARROW_EFFECTS):
@@ -158,15 +159,15 @@ def _narrow_effects(panel: Panel, sets: PanelSets, fit: FitFacts) -> Caution | N
     )
 
 
-def _fragile_design(panel: Panel, sets: PanelSets, fit: FitFacts) -> Caution | None:
-    procedure = sets.procedure
+def _fragile_design(panel: Panel, tests: RowTests, fit: FitFacts) -> Caution | None:
+    procedure = tests.procedure
     signs = []
     if not procedure.variance_type.from_noise_alone:
         if (rows := np.median(panel.units.lengths)) < SHORT_SERIES:
             signs.append(f"short series (the median unit has {rows:.0f} rows)")
-        if (persistence := _median(sets.profile.persistence)) > PERSISTENT and procedure.needs_time_order:
+        if (persistence := _median(tests.profile.persistence)) > PERSISTENT and procedure.needs_time_order:
             signs.append(f"persistent residuals (median autocorrelation {persistence:.2f})")
-    noise = sets.profile.noise[sets.profile.noise > 0]
+    noise = tests.profile.noise[tests.profile.noise > 0]
     if len(noise) and not fit.weighted:
         low, high = np.quantile(noise, [0.1, 0.9])
         if high > UNEQUAL_NOISE * low:
@@ -177,9 +178,9 @@ def _fragile_design(panel: Panel, sets: PanelSets, fit: FitFacts) -> Caution | N
     return Caution(f"Caution: this procedure can under-cover with {' and with '.join(signs)}. {remedy}")
 
 
-def _ignored_persistence(panel: Panel, sets: PanelSets) -> Caution | None:
-    persistence = _median(sets.profile.persistence)
-    if sets.procedure.needs_time_order or not persistence > PERSISTENT:
+def _ignored_persistence(panel: Panel, tests: RowTests) -> Caution | None:
+    persistence = _median(tests.profile.persistence)
+    if tests.procedure.needs_time_order or not persistence > PERSISTENT:
         return None
     choices = "'hac'" if panel.effects.group_specific else "'hac' or 'adjusted'"
     return Caution(
@@ -188,8 +189,8 @@ def _ignored_persistence(panel: Panel, sets: PanelSets) -> Caution | None:
     )
 
 
-def _no_neighbours(panel: Panel, sets: PanelSets) -> Caution | None:
-    procedure = sets.procedure
+def _no_neighbours(panel: Panel, tests: RowTests) -> Caution | None:
+    procedure = tests.procedure
     is_automatic = procedure.needs_time_order and isinstance(procedure.bandwidth, str)
     if not is_automatic or panel.adjacent.any() or panel.n_rows == len(panel.entities):
         return None
@@ -200,15 +201,15 @@ def _no_neighbours(panel: Panel, sets: PanelSets) -> Caution | None:
     )
 
 
-def _long_bandwidth(sets: PanelSets) -> Caution | None:
+def _long_bandwidth(tests: RowTests) -> Caution | None:
     """Only a bandwidth that the user gave can be so long."""
-    rows = sets.profile.rows_per_entity
-    if sets.bandwidth <= rows / 2:
+    rows = tests.profile.rows_per_entity
+    if tests.bandwidth <= rows / 2:
         return None
-    from_noise = sets.procedure.variance_type.from_noise_alone
+    from_noise = tests.procedure.variance_type.from_noise_alone
     effect = "the tests have little power" if from_noise else "the sets can be much too small"
     return Caution(
-        f"Caution: the bandwidth ({sets.bandwidth:.1f}) is large for series of {rows:.0f} rows, so {effect}."
+        f"Caution: the bandwidth ({tests.bandwidth:.1f}) is large for series of {rows:.0f} rows, so {effect}."
     )
 
 

@@ -1,39 +1,40 @@
-"""A panel's confidence set: the bandwidth, the statistic that was asked for, and unit selection."""
+"""Tests from a panel's rows: the bandwidth, the statistic that was asked for, and unit selection."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from gpanel._typing import Bools, Ints
 from gpanel.exceptions import OptionError, listing
 from gpanel.membership.procedure import Procedure
-from gpanel.membership.sets import Sets, invert
 from gpanel.membership.statistics.bandwidth import plug_in_bandwidth
 from gpanel.membership.statistics.moments import FitToTest, VarianceOptions
 from gpanel.membership.statistics.residual_profile import ResidualProfile, profile_residuals
-from gpanel.membership.statistics.unit_selection import hypothesis_selection, moment_selection
+from gpanel.membership.statistics.unit_selection import moment_selection
 from gpanel.membership.statistics.variances import VARIANCES
 from gpanel.membership.tails.critical_values import BonferroniTails
-from gpanel.membership.tails.evidence import Evidence
 from gpanel.panel.kernels import LARGEST_BANDWIDTH_SHARE, LagWeights
 from gpanel.units.autocorrelation import Persistence
+from gpanel.units.evidence import Evidence
 
 
 @dataclass(frozen=True, eq=False)
-class PanelSets(Sets):
-    """The sets, and how they were computed."""
+class RowTests:
+    """The tests of the units covered, and how they were computed.
 
+    ``tails_type`` gives their critical values. With unit selection, ``has_close_rival`` is its first step.
+    """
+
+    evidence: Evidence
+    tails_type: type[BonferroniTails]
     procedure: Procedure
     bandwidth: float
     uncapped_bandwidth: float
     profile: ResidualProfile
-
-    def own_group_rejected(self) -> Bools:
-        """The nearest group need not describe its unit."""
-        return super().own_group_rejected() & (self.procedure.target == "true")
+    has_close_rival: Bools | None
 
 
-def confidence_set(fit: FitToTest, procedure: Procedure, units: Ints | None = None) -> PanelSets:
+def row_tests(fit: FitToTest, procedure: Procedure, units: Ints | None) -> RowTests:
     """Test every group for each of ``units``. The bandwidth comes from all units."""
     serial = procedure.needs_time_order
     persistence = fit.persistence() if fit.moderated and serial else None
@@ -43,19 +44,20 @@ def confidence_set(fit: FitToTest, procedure: Procedure, units: Ints | None = No
     )
     bandwidth, uncapped = _bandwidth(procedure, profile, persistence if from_persistence else None)
     lags = LagWeights.from_kernel(procedure.kernel, bandwidth, fit.panel.n_periods)
-    labels = fit.labels if units is None else fit.labels[units]
+    # With two groups there is one moment, and all critical values are Student's.
+    tails_type = procedure.tails_type if fit.n_groups > 2 else BonferroniTails
+    has_close_rival = None
     if fit.n_groups == 1:
-        tails = BonferroniTails(Evidence.none(len(labels)))
+        evidence = Evidence.none(len(fit.labels if units is None else units))
     else:
-        tails = _tails(fit, procedure, lags, units, persistence or Persistence())
-    sets = invert(tails, labels, procedure.level, procedure.simultaneous)
-    if procedure.beta and fit.n_groups > 1:
-        has_close_rival = moment_selection(fit.take(units), lags, procedure.beta)
-        contains, n_tested = hypothesis_selection(tails, sets.own, has_close_rival, procedure.level)
-        sets = replace(sets, contains=contains, n_tested=n_tested, selection_cost=2 * procedure.beta)
-    return PanelSets(
-        **vars(sets), procedure=procedure, bandwidth=bandwidth, uncapped_bandwidth=uncapped, profile=profile
-    )
+        _check_variance(fit, procedure)
+        epsilon = procedure.epsilon if tails_type.needs_correlations else None
+        nearest = procedure.target == "nearest"
+        options = VarianceOptions(lags, serial, epsilon, units, nearest, persistence or Persistence())
+        evidence = procedure.variance_type.evidence(fit, options)
+        if procedure.beta:
+            has_close_rival = moment_selection(fit.take(units), lags, procedure.beta)
+    return RowTests(evidence, tails_type, procedure, bandwidth, uncapped, profile, has_close_rival)
 
 
 def _bandwidth(procedure: Procedure, profile: ResidualProfile, persistence: Persistence | None) -> tuple[float, float]:
@@ -71,24 +73,11 @@ def _bandwidth(procedure: Procedure, profile: ResidualProfile, persistence: Pers
     return float(procedure.bandwidth), float(procedure.bandwidth)
 
 
-def _tails(
-    fit: FitToTest, procedure: Procedure, lags: LagWeights, units: Ints | None, persistence: Persistence
-) -> BonferroniTails:
-    variance = procedure.variance_type
-    if variance.from_noise_alone and fit.panel.effects.group_specific:
+def _check_variance(fit: FitToTest, procedure: Procedure) -> None:
+    if procedure.variance_type.from_noise_alone and fit.panel.effects.group_specific:
         others = [name for name, other in VARIANCES.items() if not other.from_noise_alone]
         raise OptionError(
             f"variance={procedure.variance!r} measures noise by each unit's own regression, and a unit cannot "
             f"estimate a time path of its own. With GroupTimeEffects choose from {listing(others)}, or fit with "
             "method='soft'."
         )
-    # With two groups there is one moment, and all critical values are Student's.
-    kind = procedure.tails_type if fit.n_groups > 2 else BonferroniTails
-    epsilon = procedure.epsilon if kind.needs_correlations else None
-    options = VarianceOptions(
-        lags, procedure.needs_time_order, epsilon, units, procedure.target == "nearest", persistence
-    )
-    evidence = variance.evidence(fit, options)
-    if fit.mixture is not None and not options.nearest:
-        evidence = evidence.without(fit.mixture.outliers if units is None else fit.mixture.outliers[units])
-    return kind(evidence)

@@ -15,7 +15,7 @@ class Sets:
     """The confidence set of the units covered.
 
     ``n_tested`` is N, or N̂ after unit selection; ``own`` marks each unit's estimated group. ``level`` is α
-    less ``selection_cost``, which is 2β.
+    less ``selection_cost``, which is 2β. The set is for each unit's ``nearest`` group, or else for its true one.
     """
 
     tails: BonferroniTails
@@ -24,12 +24,16 @@ class Sets:
     n_tested: int
     level: float
     selection_cost: float
+    nearest: bool
 
     def own_group_rejected(self) -> Bools:
         """Whether the test rejects a unit's estimated group too.
 
         The level is always shared among all units covered, since unit by unit a share α is rejected by chance.
+        The nearest group need not describe its unit, and is never rejected.
         """
+        if self.nearest:
+            return np.zeros(len(self.own), dtype=bool)
         kept = self.tails.at_least(self.level / len(self.own))
         return np.asarray((self.own & ~kept).any(axis=1))
 
@@ -49,8 +53,8 @@ class Sets:
         return self.tails.critical_values(self.level / self.n_tested)
 
 
-def invert(tails: BonferroniTails, labels: Ints, level: float, simultaneous: bool) -> Sets:
+def invert(tails: BonferroniTails, labels: Ints, level: float, simultaneous: bool, nearest: bool) -> Sets:
     """Bonferroni's inequality makes the units' sets hold jointly, under any dependence between units."""
     own = labels[:, None] == np.arange(tails.evidence.n_moments + 1)
     n_tested = len(own) if simultaneous else 1
-    return Sets(tails, own, own | tails.at_least(level / n_tested), n_tested, level, 0.0)
+    return Sets(tails, own, own | tails.at_least(level / n_tested), n_tested, level, 0.0, nearest)

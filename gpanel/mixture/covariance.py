@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -51,6 +52,7 @@ class Uncertainty:
 
     def __init__(self, likelihood: Likelihood, first_step: FirstStep, rivals: Rivals) -> None:
         self._likelihood = likelihood
+        self.n_groups = len(likelihood.at.centres)
         self._first_step = first_step
         self._rivals = rivals
         self._derivatives = Derivatives(likelihood)
@@ -64,7 +66,7 @@ class Uncertainty:
         return np.asarray(self._local(on_centres, on_common) + self.beyond_local(on_centres))
 
     def beyond_local(self, on_centres: Floats) -> Floats:
-        """That widening alone."""
+        """The covariance that other maxima add to functions with these coefficients on θ."""
         return np.asarray(on_centres @ self._widening @ on_centres.T)
 
     @cached_property
@@ -84,12 +86,15 @@ class Uncertainty:
         return self._influence(*self._on_parameters(np.eye(size), np.zeros((size, self._first_step.axes.shape[1]))))
 
     def influence_on_expectations(self, values: Iterable[Floats]) -> Floats:
-        """The same for Σ_i Σ_g p_ig·v_ig, through the error in p_ig. Each of ``values`` is (groups, units)."""
+        """Each unit's share in the error that p_ig gives to Σ_i Σ_g p_ig·v_ig, as (units, count).
+
+        Each of the ``count`` arrays of ``values`` is (groups, units).
+        """
         gradients = self._derivatives.of_expectations(values)
         return self._influence(gradients, np.zeros((len(gradients), self._first_step.axes.shape[1])))
 
     def influence_on_group_totals(self, values: Floats) -> Floats:
-        """The same for each group's Σ_i p_ig·v_ig, with many ``values`` (groups, units, count), and in their shape."""
+        """Each unit's share in the error of each group's Σ_i p_ig·v_ig. Both are (groups, units, count)."""
         at = self._likelihood.at
         data = self._likelihood.data
         steps = _DIFFERENCE * self._derivatives.scale**-0.5
@@ -141,6 +146,43 @@ class Uncertainty:
         n_units = len(influence)
         sandwich = influence.T @ influence * n_units / max(n_units - len(self._likelihood.at.centres), 1)
         return _larger(model, sandwich)
+
+
+@dataclass(frozen=True, eq=False)
+class CentreErrors:
+    """The mixture's errors in the user's coefficients, whose t tests have ``df`` degrees of freedom.
+
+    ``on_centres`` and ``on_common`` are those coefficients' derivatives in θ and in the first step's parameters.
+    Each group has ``n_slopes`` of them, and any common ones follow.
+    """
+
+    uncertainty: Uncertainty
+    on_centres: Floats
+    on_common: Floats
+    n_slopes: int
+    df: float
+
+    @classmethod
+    def of_centres(cls, uncertainty: Uncertainty, to_user: Floats, df: float) -> CentreErrors:
+        """Where there is no first step, and each group's coefficients are ``to_user`` times its centre."""
+        on_centres = np.kron(np.eye(uncertainty.n_groups), to_user)
+        return cls(uncertainty, on_centres, np.zeros((len(on_centres), 0)), len(to_user), df)
+
+    def covariance(self) -> Floats:
+        return self.uncertainty.of(self.on_centres, self.on_common)
+
+    def model_covariance(self) -> Floats:
+        """From the information on θ alone, which trusts the units' variances."""
+        size = self.on_centres.shape[1]
+        return np.asarray(self.on_centres @ self.uncertainty.inverse_information[:size, :size] @ self.on_centres.T)
+
+    def influence(self) -> Floats:
+        """Each unit's share in the error of the coefficients, as (units, coefficients)."""
+        return self.uncertainty.influence(self.on_centres, self.on_common)
+
+    def widening(self) -> Floats:
+        """The covariance that other maxima add to the groups' slopes."""
+        return self.uncertainty.beyond_local(self.on_centres[: self.uncertainty.n_groups * self.n_slopes])
 
 
 def local_covariance(likelihood: Likelihood) -> Floats:

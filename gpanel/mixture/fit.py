@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
@@ -21,6 +21,7 @@ from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.peaks import count_peaks
 from gpanel.mixture.precision_shares import with_precision_shares
 from gpanel.mixture.search import with_exact_ties
+from gpanel.stacks import among
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class MixtureFit:
     Attributes
     ----------
     probabilities, shares
-        Each unit's posterior probabilities as (units, groups), and π.
+        Each unit's posterior probabilities as (groups, units), and π.
     outliers
         Whether no group describes a unit, so that it had no say in the estimates.
     spread, spread_correlation
@@ -58,17 +59,24 @@ class MixtureFit:
     slope_error: Floats
     units: FittedUnits | None = None
 
-    def renumbered(self, order: Ints) -> MixtureFit:
+    @classmethod
+    def without_coordinates(cls, n_units: int, log_likelihood: float, n_parameters: int, bic: float) -> MixtureFit:
+        """One group whose units have no coordinates to spread in, as with one time path."""
+        nothing = np.zeros((0, 0))
+        certain = (np.ones((1, n_units)), np.ones(1), np.zeros(n_units, dtype=bool))
+        return cls(*certain, np.zeros(0), nothing, 1, log_likelihood, n_parameters, bic, nothing, nothing[None])
+
+    def among(self, places: Ints, n_units: int) -> MixtureFit:
+        """With these units at their ``places`` among ``n_units``. The others go by the groups' shares."""
         return replace(
             self,
-            probabilities=self.probabilities[:, order],
-            shares=self.shares[order],
-            slope_error=self.slope_error[order],
-            units=self.units and self.units.renumbered(order),
+            probabilities=among(self.probabilities.T, places, n_units, self.shares).T,
+            outliers=among(self.outliers, places, n_units, False),
+            units=self.units and self.units.among(places, n_units),
         )
 
     def with_user_scale(self, to_user: Floats, origin: Floats) -> MixtureFit:
-        """See :class:`FittedUnits`."""
+        """With the map from the mixture's coordinates c to the user's slopes, ``origin + c @ to_user``."""
         assert self.units is not None
         return replace(self, units=replace(self.units, to_user=to_user, origin=origin))
 
@@ -117,6 +125,10 @@ class Maxima:
         self.df = max(self.n_units / search.n_groups - 1, 1.0)  # of the centres' t tests
 
     @property
+    def converged(self) -> bool:
+        return self.best.converged
+
+    @property
     def has_lone_unit(self) -> bool:
         """Whether one of several groups is the most probable for a single unit. That is an outlier, and no group."""
         likelihood = self.best.likelihood
@@ -139,53 +151,84 @@ class Maxima:
         gain = self.with_spread.likelihood.log_likelihood - exact.likelihood.log_likelihood
         return 1 < p <= MAX_CORRELATED and size < self.n_units and 2 * gain > size * np.log(self.n_units) / (2 * p)
 
-    def refined(self, data: Observations, max_iter: int, log_precisions: Floats | None) -> Optimum:
-        """The best maximum in full precision, on ``data`` that may have more directions of γ than the search saw.
-
-        With ``log_precisions``, the shares may depend on them.
-        """
+    def refined(self, data: Observations, max_iter: int, log_precisions: Floats | None) -> Mixture:
+        """The best maximum in full precision, on ``data`` that may have more directions of γ than the search saw."""
         start = self.best.at
         common = np.zeros(len(data.approximation.common_information))
         common[: len(start.common)] = start.common
-        climb_from = partial(climb, data, spread_free=self.has_spread, max_iter=max_iter)
-        optimum = climb_from(replace(start, common=common))
-        constant = Optimum(with_exact_ties(optimum.likelihood), optimum.converged and self.best.converged)
-        return with_precision_shares(constant, log_precisions, climb_from)
+        climb_on_data = partial(climb, data, max_iter=max_iter)
+        optimum = climb_on_data(replace(start, common=common), self.has_spread)
+        return self.finished(optimum, lambda: log_precisions, climb_on_data)
 
-    def conclude(self, final: Likelihood, first_step: FirstStep, scale: Floats) -> tuple[MixtureFit, Uncertainty]:
-        """The results at the ``final`` point, whose slopes are the user's times ``scale``.
+    def finished(
+        self,
+        optimum: Optimum,
+        log_precisions: Callable[[], Floats | None],
+        climb_from: Callable[[Parameters, bool], Optimum],
+    ) -> Mixture:
+        """The mixture at that ``optimum``, with shares that follow the units' precisions if they need to."""
+        final = Optimum(with_exact_ties(optimum.likelihood), optimum.converged and self.converged)
+        if len(final.at.centres) > 1:
+            final = with_precision_shares(final, log_precisions(), lambda start: climb_from(start, self.has_spread))
+        return Mixture(self, final.likelihood, final.converged)
+
+    def with_free_spread(self, final: Parameters) -> Likelihood:
+        """The maximum with Σ free. If the ``final`` shares vary, the search's is that of a rejected model."""
+        if not final.shares.vary:
+            return with_exact_ties(self.with_spread.likelihood)
+        start = replace(self.with_spread.at, centres=final.centres, shares=final.shares)
+        return self._search.climb(start, spread_free=True).likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """The ``likelihood`` at the final maximum, and the search that it came from."""
+
+    maxima: Maxima
+    likelihood: Likelihood
+    converged: bool
+
+    @property
+    def at(self) -> Parameters:
+        return self.likelihood.at
+
+    @property
+    def probabilities(self) -> Floats:
+        return self.likelihood.probabilities
+
+    def renumbered(self, order: Ints) -> Mixture:
+        """With group ``order[g]`` as group g. Groups are numbered here, before anything is derived from them."""
+        at = self.at
+        at = replace(at, centres=at.centres[order], shares=replace(at.shares, logits=at.shares.logits[order]))
+        return replace(self, likelihood=Likelihood(self.likelihood.data, at))
+
+    def conclude(self, first_step: FirstStep, scale: Floats) -> tuple[MixtureFit, Uncertainty]:
+        """The results and their errors, for slopes that are the user's times ``scale``.
 
         The allowances come from the fit with Σ free, whatever the BIC chose.
         """
-        at = final.at
-        wide = self._with_free_spread(at)
-        upper = upper_spread(wide, at.spread.matrix if self.has_spread else wide.at.spread.matrix)
+        maxima, final, at = self.maxima, self.likelihood, self.at
+        wide = maxima.with_free_spread(at)
+        upper = upper_spread(wide, at.spread.matrix if maxima.has_spread else wide.at.spread.matrix)
         uncertainty = Uncertainty(final, first_step, Rivals(final, wide, upper))
         spread = np.sqrt(np.diag(at.spread.matrix))
         correlation = at.spread.matrix / (np.outer(spread, spread) + TINY)
         np.fill_diagonal(correlation, 1.0)
         fit = MixtureFit(
-            probabilities=np.ascontiguousarray(final.probabilities.T),
+            probabilities=final.probabilities,
             shares=np.exp(at.shares.logs).mean(axis=1),
             outliers=final.outliers,
             spread=spread / scale,
             spread_correlation=correlation.clip(-1, 1),
             n_peaks=count_peaks(final, upper),
-            log_likelihood=self.log_likelihood,
-            n_parameters=self.n_parameters,
-            bic=self.bic,
+            log_likelihood=maxima.log_likelihood,
+            n_parameters=maxima.n_parameters,
+            bic=maxima.bic,
             spread_variance=upper / np.outer(scale, scale),
             slope_error=uncertainty.slope_error() / np.outer(scale, scale),
             units=FittedUnits.of(final, uncertainty.beyond_local(np.eye(at.centres.size))),
         )
         return fit, uncertainty
-
-    def _with_free_spread(self, final: Parameters) -> Likelihood:
-        """The search had constant shares. If the ``final`` ones vary, its maximum is that of a rejected model."""
-        if not final.shares.vary:
-            return with_exact_ties(self.with_spread.likelihood)
-        start = replace(self.with_spread.at, centres=final.centres, shares=final.shares)
-        return self._search.climb(start, spread_free=True).likelihood
 
 
 def contending_bics(candidates: Sequence[Maxima]) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from gpanel.mixture.likelihood import Likelihood
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.shares import Shares
 from gpanel.mixture.spread import spread_of
-from gpanel.stacks import DenseStack
+from gpanel.stacks import DenseStack, among
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,40 +55,24 @@ class FittedUnits:
         point = (at.centres, at.spread.matrix, at.shares.logits, at.shares.covariates)
         return cls(units.precision_roots, z_scores, units.df, units.rank, *point, widening)
 
-    def renumbered(self, order: Ints) -> FittedUnits:
-        places = np.arange(self.centres.size).reshape(self.centres.shape)[order].ravel()
-        return replace(
-            self, centres=self.centres[order], logits=self.logits[order], widening=self.widening[np.ix_(places, places)]
-        )
-
     def among(self, places: Ints, n_units: int) -> FittedUnits:
         """With these units at their ``places`` among ``n_units``. The others say nothing."""
-
-        def filled(values: Floats, default: float = 0.0) -> Floats:
-            out = np.full((n_units, *values.shape[1:]), default)
-            out[places] = values
-            return out
-
+        placed = partial(among, places=places, count=n_units)
         covariates = self.covariates
-        if self.by_precision:
-            covariates = np.vstack([np.ones(n_units), filled(covariates[1])])
+        if self.shares.vary:
+            covariates = np.vstack([np.ones(n_units), placed(covariates[1])])
         return replace(
             self,
-            precision_roots=filled(self.precision_roots),
-            z_scores=filled(self.z_scores),
-            df=filled(self.df, NORMAL_DF),
-            rank=filled(self.rank),
+            precision_roots=placed(self.precision_roots),
+            z_scores=placed(self.z_scores),
+            df=placed(self.df, default=NORMAL_DF),
+            rank=placed(self.rank),
             covariates=covariates,
         )
 
     @property
     def shares(self) -> Shares:
         return Shares(self.logits, self.covariates)
-
-    @property
-    def by_precision(self) -> bool:
-        """Whether the shares are those of :mod:`precision_shares`."""
-        return len(self.covariates) > 1
 
     def likelihood(self, shares: Shares, probabilities: Floats, left_out: Bools) -> Likelihood:
         """For its derivatives. It takes ``probabilities`` (groups, units), since a fit may know them more exactly."""
@@ -109,7 +94,7 @@ class FittedUnits:
         roots = self.precision_roots
         centres = np.linalg.solve(self.to_user.T, (slopes - self.origin).T).T
         centres = np.where(np.isnan(centres), self.centres, centres)
-        means = probabilities @ centres
+        means = probabilities.T @ centres
         misfits = self.z_scores - np.einsum("iab,ib->ia", roots, means)
         scatter = np.eye(len(self.spread)) + roots @ self.spread @ roots.swapaxes(1, 2)
         moves = np.einsum("iab,ia->ib", roots, solve_vectors(scatter, misfits)) @ self.spread

@@ -58,12 +58,12 @@ class _Point:
 
 
 def membership_logit(probabilities: Floats, z: Floats, used: Bools, mixture: MixtureFit | None) -> LogitFit:
-    """From ``probabilities`` (units, groups), and ``z`` (k, units) of full rank on the units ``used``.
+    """From ``probabilities`` (groups, units), and ``z`` (k, units) of full rank on the units ``used``.
 
     Without a ``mixture`` the groups are known, and this is the ordinary multinomial logit.
     """
-    n_groups = probabilities.shape[1]
-    densities = (probabilities / (1.0 if mixture is None else mixture.shares)).T[:, used]
+    n_groups = len(probabilities)
+    densities = (probabilities / (1.0 if mixture is None else mixture.shares[:, None]))[:, used]
     # In these coordinates the covariates are uncorrelated and of size 1.
     triangle = np.asarray(np.linalg.qr(z[:, used].T / np.sqrt(used.sum()), mode="r"))
     to_user = np.kron(np.eye(n_groups - 1), np.linalg.inv(triangle))
@@ -101,12 +101,12 @@ def _from_first_step(mixture: MixtureFit, shares: Shares, posterior: Floats, use
     """C·Var(ψ̂)·C'."""
     units = mixture.units
     assert units is not None
-    first = units.likelihood(units.shares, mixture.probabilities.T, mixture.outliers)
+    first = units.likelihood(units.shares, mixture.probabilities, mixture.outliers)
     centres, _, _, logits = first.at.slices
     psi = slice(0, logits.start)
     variance = local_covariance(first)[psi, psi]
     variance[centres, centres] += units.widening
-    probabilities = mixture.probabilities.T.copy()
+    probabilities = mixture.probabilities.copy()
     probabilities[:, used] = posterior
     information = Derivatives(units.likelihood(shares, probabilities, ~used)).information
     cross = information[logits.start + len(shares.covariates) :, psi]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpanel._typing import Bools, Floats, Ints
+from gpanel._typing import Bools, Floats
 from gpanel.linalg import TINY, is_positive_definite
 from gpanel.mixture.likelihood import Derivatives, Likelihood, Observations
 from gpanel.mixture.parameters import Parameters
@@ -35,9 +35,6 @@ class Optimum:
     @property
     def objective(self) -> float:
         return self.likelihood.objective
-
-    def reordered(self, order: Ints) -> Optimum:
-        return Optimum(Likelihood(self.likelihood.data, self.at.reordered(order)), self.converged)
 
 
 class _Curvature(NamedTuple):

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from gpanel._typing import Bools, Floats, Ints
+from gpanel._typing import Bools, Floats
 from gpanel.mixture.shares import Shares
 from gpanel.mixture.spread import Spread
 
@@ -50,6 +50,3 @@ class Parameters:
         centres, spread, common, logits = (vector[part] for part in self.slices)
         shares = Shares(logits.reshape(self.shares.logits.shape), self.shares.covariates)
         return Parameters(centres.reshape(self.centres.shape), type(self.spread)(spread), common, shares)
-
-    def reordered(self, order: Ints) -> Parameters:
-        return replace(self, centres=self.centres[order], shares=replace(self.shares, logits=self.shares.logits[order]))

@@ -54,7 +54,7 @@ def with_precision_shares(constant: Optimum, z: Floats | None, climb_from: Calla
     """The maximum with λ free if the likelihood ratio rejects λ = 0, and otherwise the ``constant`` one."""
     at = constant.at
     n_groups = len(at.centres)
-    if z is None or n_groups == 1 or len(np.unique(at.centres, axis=0)) < n_groups:
+    if z is None or len(np.unique(at.centres, axis=0)) < n_groups:
         return constant
     logits = np.column_stack([at.shares.logits, np.zeros(n_groups)])
     free = climb_from(replace(at, shares=shares_at(logits, z)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,17 @@ _LEAST_START = 0.1  # of the typical squared distance from a centre, for a varia
 _UNSEEN = 1e-12  # a unit with less than this share of the best unit's precision does not know that slope
 
 Average = Callable[[Floats], Any]
+
+
+class Budget(NamedTuple):
+    """The user's settings of a search."""
+
+    n_starts: int
+    max_iter: int
+    seed: int
+
+    def search(self, data: Explorable, n_groups: int, rough: bool = False) -> Search:
+        return Search(data, n_groups, self.n_starts, self.max_iter, np.random.default_rng(self.seed), rough)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ from scipy import stats
 
 from gpanel._typing import Floats
 from gpanel.options import number
-from gpanel.report.frames import coefficient_cell
-from gpanel.report.render import Table
+from gpanel.report.frames import estimates_table
 from gpanel.report.tables import Report, SafeTable
 
 _NOTE = (
@@ -60,10 +59,9 @@ class MarginalEffects:
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The table of the effects, which prints as text, HTML and LaTeX."""
-        headings = ["dy/dx", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        frame = self.summary_frame(alpha)
-        rows = [[name, *map(coefficient_cell, headings, values)] for name, *values in frame.itertuples(name=None)]
-        return Report("Average Marginal Effects", [SafeTable(Table(rows, "lrrrrrr", ["", *headings]))], [_NOTE])
+        columns = self.summary_frame(alpha).to_numpy().T
+        table = estimates_table(list(self.margeff.index), list(columns), alpha, "t", first="dy/dx")
+        return Report("Average Marginal Effects", [SafeTable(table)], [_NOTE])
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -9,18 +9,19 @@ from typing import Any, Literal
 from gpanel.base.model import PanelModel
 from gpanel.exceptions import OptionError
 from gpanel.fitting import checks
-from gpanel.fitting.glm_fitter import GLMFitter
+from gpanel.fitting.glm import GLMFitter
 from gpanel.fitting.glm_inputs import (
     GLMOptions,
+    Offsets,
     check_specification,
     read_family,
     read_glm_options,
     read_offsets,
     statsmodels_family,
 )
-from gpanel.fitting.glm_state import GLMState, Offsets
+from gpanel.fitting.glm_state import GLMState
 from gpanel.fitting.model_data import require_data
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import PanelState
 from gpanel.glm.families import Family
 from gpanel.nonlinear.results import GroupedPanelGLMResults
 from gpanel.selection import GroupSelection, selection_of
@@ -196,7 +197,7 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
         check_specification(data.sample, self._metadata, self._family)
         self._offsets = read_offsets(data.source, data.sample.positions, offset, exposure, self._family)
 
-    def _results(self, state: FittedState) -> GroupedPanelGLMResults:
+    def _results(self, state: PanelState) -> GroupedPanelGLMResults:
         assert isinstance(state, GLMState)
         results = super()._results(state)
         results.model._family = state.family

@@ -15,10 +15,9 @@ from gpanel.exceptions import OptionError
 from gpanel.fitting.glm_inputs import read_offsets, statsmodels_family
 from gpanel.fitting.glm_state import GLMState
 from gpanel.intake.frames import InputTable
-from gpanel.membership.from_evidence import set_from_evidence
+from gpanel.membership.build import membership_cs
 from gpanel.membership.procedure import Procedure
-from gpanel.membership.result import Account, MembershipConfidenceSet
-from gpanel.membership.tails.evidence import Evidence
+from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.nonlinear.margins import MarginalEffects
 from gpanel.options import choice, flag, number, strict_keywords
 from gpanel.postestimation import prediction
@@ -28,12 +27,6 @@ from gpanel.report.fit_summary import SummaryOptions
 from gpanel.report.glm_summary import glm_summary
 from gpanel.report.tables import Report
 from gpanel.storage import files
-
-_REMARK = (
-    "Each test is the signed root of the unit's likelihood ratio. It allows for overdispersion, serial correlation, a "
-    "spread of slopes, and the error in the groups' slopes. This goes beyond Dzemski and Okui's paper; the evidence "
-    "for it is simulation."
-)
 
 
 class GroupedPanelGLMResults(PanelResults):
@@ -60,22 +53,22 @@ class GroupedPanelGLMResults(PanelResults):
     @property
     def nobs(self) -> int:
         """The rows that inform the slopes. Those of an entity or period whose outcome never varies do not count."""
-        return self._state.details.n_rows
+        return self._state.fit.n_rows
 
     @property
     def df_resid(self) -> int:
         """The rows that ``nobs`` counts, less the coefficients and effects."""
-        return self.nobs - self._fit.n_parameters
+        return self._state.fit.df_resid
 
     @property
     def llf(self) -> float:
         """The log likelihood of the rows that ``nobs`` counts, with each unit in its most probable group."""
-        return self._state.details.log_likelihood
+        return self._state.fit.log_likelihood
 
     @property
     def deviance(self) -> float:
         """The deviance of the rows that ``nobs`` counts."""
-        return self._state.details.deviance
+        return self._state.fit.deviance
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -179,14 +172,10 @@ class GroupedPanelGLMResults(PanelResults):
         -------
         MembershipConfidenceSet
         """
-        fit = self._fit
-        tests = self._state.details.tests
-        if tests is None and fit.n_groups > 1:
+        if self._fit.sorting is None and self.n_groups > 1:
             raise OptionError("A fit at given memberships has no set. Fit the model without membership=.")
-        evidence = Evidence.none(len(fit.labels)) if tests is None else Evidence.from_pairs(*tests)
         procedure = Procedure(alpha, "sns", "adjusted", bandwidth=0.0, simultaneous=simultaneous, cluster="unit")
-        settings = [("Critical values", "SNS"), ("Statistic", "likelihood ratio")]
-        return set_from_evidence(fit, evidence, units, Account(procedure, 0.0, settings, [_REMARK], []))
+        return membership_cs(self._state, procedure, units)
 
     @strict_keywords
     def summary(
@@ -210,9 +199,6 @@ class GroupedPanelGLMResults(PanelResults):
         """Drop the rows of the data. All still works but ``get_margeff`` and predictions for the fit's own rows."""
         self._state = self._state.without_data()
         self.model = self.model._results(self._state).model
-
-    def _has_correction(self) -> bool:
-        return self._state.details.n_lags is not None
 
     def _unit_tables(self) -> UnitTables:
         raise OptionError(

@@ -25,7 +25,7 @@ def average_params(state: BaseState) -> Derived:
     terms = fit.slope_terms
     if not terms:
         raise OptionError("average_params() averages group-specific slopes, and the model has none. See params.")
-    counts = fit.probabilities.T @ state.informs()
+    counts = fit.probabilities @ state.informs()
     n_units = counts.sum(axis=0)
     shares = np.where(counts > _NO_SHARE * n_units, counts, 0.0) / (n_units + TINY)
     slopes = fit.by_group(fit.params).to_numpy()
@@ -62,7 +62,7 @@ def _from_overlap(mixture: MixtureFit, shares: Floats, deviations: Floats, from_
     """
     units = mixture.units
     assert units is not None
-    likelihood = units.likelihood(units.shares, mixture.probabilities.T, mixture.outliers)
+    likelihood = units.likelihood(units.shares, mixture.probabilities, mixture.outliers)
     covariance = local_covariance(likelihood)
     centres, _, _, logits = likelihood.at.slices
     gradients = np.zeros((len(covariance), shares.shape[1]))

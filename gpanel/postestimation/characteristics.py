@@ -12,7 +12,7 @@ import pandas as pd
 from gpanel._typing import Floats
 from gpanel.exceptions import DataError, DataWarning, IdentificationWarning, OptionError, counted, listing, show, warn
 from gpanel.fitting.base import BaseFit, BaseState
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import PanelState
 from gpanel.intake.calendar import read_calendar
 from gpanel.intake.characteristics import UnitRows, UnitValues
 from gpanel.linalg import TINY
@@ -25,7 +25,7 @@ _COLLINEAR = 1e-7  # the share of a column's size that the earlier ones must lea
 
 def unit_rows(state: BaseState, data: Any, what: str) -> UnitRows:
     """The rows of ``data``, or else those of the fit."""
-    if not isinstance(state, FittedState):
+    if not isinstance(state, PanelState):
         if data is None:
             raise OptionError(f"{what} needs data=, a table with a row for each unit.")
         return UnitRows.of_table(data, state.fit.units, None)
@@ -42,7 +42,7 @@ def group_means(fit: BaseFit, values: UnitValues) -> pd.DataFrame:
 
     With weights p and n = (Σp)²/Σp², the variance is n/(n − 1)·Σp²(x − mean)²/(Σp)². For known groups that is s²/n.
     """
-    probabilities = fit.probabilities * fit.placed[:, None]
+    probabilities = (fit.probabilities * fit.placed).T
     rows = {("units", "count"): probabilities.sum(axis=0)}
     for name, column in values.table.items():
         weights = probabilities * column.notna().to_numpy()[:, None]
@@ -57,7 +57,7 @@ def group_means(fit: BaseFit, values: UnitValues) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index, fit.groups.copy())
 
 
-def mean_paths(state: FittedState, column: Any, data: Any, namespace: Mapping[str, Any]) -> pd.DataFrame:
+def mean_paths(state: PanelState, column: Any, data: Any, namespace: Mapping[str, Any]) -> pd.DataFrame:
     """Periods × groups. A unit counts once in a period, however many entities it has."""
     fit = state.fit
     rows = unit_rows(state, data, "plot_groups()")
@@ -73,7 +73,7 @@ def mean_paths(state: FittedState, column: Any, data: Any, namespace: Mapping[st
     if cells.empty:
         raise DataError(f"{show(column)} is missing in every row.")
     periods, units = (cells.index.get_level_values(level) for level in ("period", "unit"))
-    weights = pd.DataFrame((fit.probabilities * fit.placed[:, None])[units], periods, fit.groups.copy())
+    weights = pd.DataFrame((fit.probabilities * fit.placed).T[units], periods, fit.groups.copy())
     totals = weights.groupby("period").sum()
     paths = weights.mul(cells.to_numpy(), axis=0).groupby("period").sum() / totals.where(totals >= _LEAST_UNITS)
     return paths.set_axis(calendar.labels[paths.index])

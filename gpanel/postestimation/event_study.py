@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import OptionError, listing, show
-from gpanel.fitting.grouped_fit import GroupedFit
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.grouped_fit import PanelFit
+from gpanel.fitting.state import PanelState
 from gpanel.postestimation.derived import Derived
 
 
@@ -29,7 +29,7 @@ class EventStudy:
     is_common: bool
 
 
-def event_study(state: FittedState, term: Any, alpha: float) -> EventStudy:
+def event_study(state: PanelState, term: Any, alpha: float) -> EventStudy:
     fit = state.fit
     metadata = fit.metadata
     name, places = _find(fit, term)
@@ -57,7 +57,7 @@ def event_study(state: FittedState, term: Any, alpha: float) -> EventStudy:
     return EventStudy(variable, pd.DataFrame(effects), pd.DataFrame(margins), levels[~jacobian.any(axis=1)], is_common)
 
 
-def _find(fit: GroupedFit, term: Any) -> tuple[str, list[int]]:
+def _find(fit: PanelFit, term: Any) -> tuple[str, list[int]]:
     """The categorical term of this name, or the only one that reads this variable; and its columns' places."""
     recipe = fit.metadata.recipe
     terms: dict[str, list[int]] = {}

@@ -10,11 +10,11 @@ import pandas as pd
 
 from gpanel.exceptions import OptionError
 from gpanel.fitting.grouped_fit import vector_names
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.linear.ols import interact
 
 
-def to_panel_ols(state: FittedState) -> Any:
+def to_panel_ols(state: LinearState) -> Any:
     from linearmodels import PanelOLS  # slow to import, and needed nowhere else
 
     fit = state.fit
@@ -24,7 +24,7 @@ def to_panel_ols(state: FittedState) -> Any:
             "PanelOLS cannot whiten, so it cannot reproduce a GLS or mixture fit. For OLS at these groups, call "
             "model.fit(membership=res.membership).to_linearmodels()."
         )
-    if fit.options.estimator.sorts_first and (fit.n_groups > 1 or fit.lag_roots is not None):
+    if fit.is_soft and (fit.n_groups > 1 or fit.lag_roots is not None):
         raise OptionError(
             "PanelOLS can neither count a unit in several groups nor correct for a lagged outcome, so it cannot "
             "reproduce this fit. For OLS at these groups, call model.fit(membership=res.membership).to_linearmodels()."
@@ -58,7 +58,7 @@ def to_panel_ols(state: FittedState) -> Any:
     return results
 
 
-def _panel_index(state: FittedState) -> pd.MultiIndex:
+def _panel_index(state: LinearState) -> pd.MultiIndex:
     metadata = state.fit.metadata
     periods = metadata.calendar.labels
     if periods.dtype.kind not in "iufM" or not periods.is_monotonic_increasing:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import stats
 
 from gpanel.exceptions import InferenceWarning, OptionError, warn
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.linear.sums_of_squares import log_jacobian
 from gpanel.options import choice
 
 
-def log_likelihood(state: FittedState) -> float:
+def log_likelihood(state: LinearState) -> float:
     """Under normal errors at the fit's memberships, weights and ρ. The mixture has its own, and 2SLS has none."""
     fit = state.fit
     if not fit.options.regression.exogenous:
@@ -23,7 +23,7 @@ def log_likelihood(state: FittedState) -> float:
         return float(-n / 2 * (np.log(2 * np.pi * state.statistics.ssr / n) + 1) + _log_jacobian(state))
 
 
-def _log_jacobian(state: FittedState) -> float:
+def _log_jacobian(state: LinearState) -> float:
     """A file of format 1 does not hold it."""
     if state.statistics.log_jacobian is not None:
         return state.statistics.log_jacobian
@@ -32,7 +32,7 @@ def _log_jacobian(state: FittedState) -> float:
     return 0.0 if state.fit.metadata.weights is None and state.fit.unit_weights is None else np.nan
 
 
-def information_criterion(state: FittedState, name: str, more_parameters: float) -> float:
+def information_criterion(state: LinearState, name: str, more_parameters: float) -> float:
     """−2·log likelihood + a penalty for k parameters and n observations. For the mixture those are the units."""
     name = choice("crit", name.lower() if isinstance(name, str) else name, ("aic", "bic", "aicc", "hqic"))
     fit = state.fit
@@ -50,24 +50,24 @@ def information_criterion(state: FittedState, name: str, more_parameters: float)
     return float(-2 * log_likelihood(state) + k * penalties[name])
 
 
-def nested_f_test(full: FittedState, restricted: FittedState) -> tuple[float, float, int]:
+def nested_f_test(full: LinearState, restricted: LinearState) -> tuple[float, float, int]:
     df = _check_nested(full, restricted)
     ssr = full.statistics.ssr
     statistic = (restricted.statistics.ssr - ssr) / df / ssr * full.fit.df_resid
     return statistic, float(stats.f.sf(statistic, df, full.fit.df_resid)), df
 
 
-def likelihood_ratio_test(full: FittedState, restricted: FittedState) -> tuple[float, float, int]:
+def likelihood_ratio_test(full: LinearState, restricted: LinearState) -> tuple[float, float, int]:
     df = _check_nested(full, restricted)
     statistic = 2 * (log_likelihood(full) - log_likelihood(restricted))
     return statistic, float(stats.chi2.sf(statistic, df)), df
 
 
-def _check_nested(full: FittedState, restricted: FittedState) -> int:
+def _check_nested(full: LinearState, restricted: LinearState) -> int:
     """The number of restrictions."""
     fits = (full.fit, restricted.fit)
     options = [fit.options for fit in fits]
-    if any(o.weighting or o.estimator.likelihood or o.jackknife or not o.regression.exogenous for o in options):
+    if any(o.weighting or o.estimator.partition is None or o.jackknife or not o.regression.exogenous for o in options):
         raise OptionError(
             "This test compares sums of squares, so it does not go with weighting, the mixture, the soft estimator, "
             "the jackknife or instruments. Use wald_test()."

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpanel._typing import Floats
 from gpanel.exceptions import InferenceWarning, OptionError, listing, show, warn
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.intake.formula import Column
 from gpanel.intake.steady_state import canonical, differenced, settled
 from gpanel.panel.lagged_outcome import lag_filter
@@ -29,7 +29,7 @@ class _Lag(NamedTuple):
     of_level: bool
 
 
-def long_run(state: FittedState, alpha: float) -> Derived:
+def long_run(state: LinearState, alpha: float) -> Derived:
     fit = state.fit
     constant, on_lags = _denominator(state)
     sums = _numerators(state)
@@ -54,7 +54,7 @@ def long_run(state: FittedState, alpha: float) -> Derived:
 
 
 def _ratios(
-    state: FittedState, names: list[str], above: Floats, constant: float, below: Floats, alpha: float
+    state: LinearState, names: list[str], above: Floats, constant: float, below: Floats, alpha: float
 ) -> Derived:
     """above·θ / (constant − below·θ), for each row."""
     params = state.fit.params
@@ -83,7 +83,7 @@ def _ratios(
     return replace(Derived.from_jacobian(state, names, estimates, jacobian), cautions=tuple(cautions))
 
 
-def _denominator(state: FittedState) -> tuple[float, Floats]:
+def _denominator(state: LinearState) -> tuple[float, Floats]:
     """1 or 0, and the weight of each regressor's coefficient in what is taken from it."""
     fit = state.fit
     lags = {place: _lag(state, place) for place in fit.metadata.lagged_outcomes if fit.kept[place]}
@@ -100,7 +100,7 @@ def _denominator(state: FittedState) -> tuple[float, Floats]:
     return 1.0 - corrects_errors, weights
 
 
-def _lag(state: FittedState, place: int) -> _Lag:
+def _lag(state: LinearState, place: int) -> _Lag:
     """From the formula if that is plain, and otherwise from the values."""
     metadata = state.fit.metadata
     column = metadata.recipe.columns[place]
@@ -120,7 +120,7 @@ def _lag(state: FittedState, place: int) -> _Lag:
     return _Lag(1.0 if not found.exact and abs(multiple - 1) < _NEARLY_ONE else multiple, found.cumulates)
 
 
-def _numerators(state: FittedState) -> dict[str, Floats]:
+def _numerators(state: LinearState) -> dict[str, Floats]:
     """For each settled regressor, 1 for every one of its lags. The change in such a regressor settles at 0."""
     fit = state.fit
     metadata = fit.metadata

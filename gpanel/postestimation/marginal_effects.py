@@ -28,7 +28,7 @@ class _Margins:
         fit = state.fit
         whole = state.panel
         varying = state.varying()
-        probabilities = np.eye(fit.n_groups)[:, fit.labels] if fit.mixture is None else fit.mixture.probabilities.T
+        probabilities = fit.probabilities
         self.totals = probabilities @ whole.units.sum(np.ones(whole.n_rows) if whole.weights is None else whole.weights)
         self.copies = copies = Copies.of(varying.observed, probabilities[:, varying.units])
         observed = copies.observed
@@ -36,8 +36,8 @@ class _Margins:
         self.index = solve_effects(
             observed, copies.groups, fit.coefficients, observed.start(), fit.options.max_iter
         ).index
-        self.terms = BiasTerms.at(copies, self.index, state.details.n_lags or 0)
-        self.is_corrected = state.details.n_lags is not None
+        self.terms = BiasTerms.at(copies, self.index, fit.n_lags or 0)
+        self.is_corrected = fit.n_lags is not None
         scores, information = observed.family.derivatives(observed.panel.y, self.index)
         self.regression = working_fit(
             observed, copies.groups, copies.n_groups, self.index, np.maximum(information, TINY)
@@ -110,8 +110,8 @@ def marginal_effects(state: GLMState, dummy: bool) -> tuple[pd.Series, pd.Series
     effects, derivatives, variances = (np.stack(each, axis=1) for each in zip(*parts, strict=True))
     own = places(panel.columns, fit.n_groups)[:, columns]
     variances += np.einsum("gka,ab,gkb->gk", derivatives, np.nan_to_num(state.covariance.matrix), derivatives)
-    effects += 0 * fit.coefficients.vector[own]  # NaN where the coefficient is
-    variances += 0 * np.diag(state.covariance.matrix)[own]
+    effects[np.isnan(fit.coefficients.vector[own])] = np.nan
+    variances[np.isnan(np.diag(state.covariance.matrix)[own])] = np.nan
     names = [f"{fit.metadata.regressors[place]}[g{group}]" for group in fit.groups for place in columns]
     df = (
         state.covariance.t_df(np.eye(len(fit.shown))[own.ravel()]) if fit.inference.use_t else np.full(own.size, np.inf)

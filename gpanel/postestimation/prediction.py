@@ -12,8 +12,8 @@ import pandas as pd
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import DataWarning, IdentificationWarning, OptionError, counted, listing, show, warn
-from gpanel.fitting.grouped_fit import GroupedFit
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.grouped_fit import PanelFit
+from gpanel.fitting.state import PanelState
 from gpanel.intake.absorbing import joint_cells
 from gpanel.intake.labels import recode
 from gpanel.intake.metadata import ModelMetadata
@@ -56,7 +56,7 @@ class RowsToPredict:
 
 
 def new_rows(
-    state: FittedState, data: Any, group: Any, effects: bool, variables: Mapping[str, Any], trust: bool
+    state: PanelState, data: Any, group: Any, effects: bool, variables: Mapping[str, Any], trust: bool
 ) -> RowsToPredict:
     metadata = state.fit.metadata
     new = NewRows(data, metadata, None if state.data is None else state.sample.lag_history)
@@ -68,7 +68,7 @@ def new_rows(
     )
 
 
-def own_rows(state: FittedState) -> RowsToPredict:
+def own_rows(state: PanelState) -> RowsToPredict:
     """The rows of the fit, in the input's order."""
     panel = state.panel
     order = state.sample.input_order
@@ -84,14 +84,14 @@ def own_rows(state: FittedState) -> RowsToPredict:
     )
 
 
-def predict(state: FittedState, rows: RowsToPredict) -> pd.Series:
+def predict(state: PanelState, rows: RowsToPredict) -> pd.Series:
     fit = state.fit
     metadata = fit.metadata
     complete = rows.complete
     known = rows.labels >= 0
     predicted = fit.coefficients.systematic(rows.values, rows.labels)
     if rows.places is not None:
-        predicted += effects_in(rows, metadata.effects, state.statistics.entity_effects, fit.coefficients.paths)
+        predicted += effects_in(rows, metadata.effects, state.fitted_entity_effects, fit.coefficients.paths)
         entity, period, cells = rows.places
         known &= (entity >= 0) & (period >= 0) & (cells.min(axis=0) >= 0) & ~np.isnan(predicted)
         if fit.seen is not None and not metadata.absorbed:
@@ -112,7 +112,7 @@ def predict(state: FittedState, rows: RowsToPredict) -> pd.Series:
     return pd.Series(np.where(complete & known, predicted, np.nan), index=rows.index, name=metadata.outcome)
 
 
-def _unlinked(state: FittedState, rows: RowsToPredict, among: Bools) -> Bools:
+def _unlinked(state: PanelState, rows: RowsToPredict, among: Bools) -> Bools:
     """Those ``among`` the rows whose effects are each estimated, but not their sum. The user is warned of them."""
     unlinked = np.zeros(len(among), dtype=bool)
     if rows.places is None or not state.sums_effects:
@@ -133,7 +133,7 @@ def _unlinked(state: FittedState, rows: RowsToPredict, among: Bools) -> Bools:
     return unlinked
 
 
-def _warn_if_possibly_unlinked(fit: GroupedFit) -> None:
+def _warn_if_possibly_unlinked(fit: PanelFit) -> None:
     """An old file without rows shows only whether more effects are redundant than in one connected set."""
     assert fit.seen is not None
     metadata = fit.metadata
@@ -171,7 +171,7 @@ def _places(metadata: ModelMetadata, new: NewRows, complete: Bools) -> Places:
     return Places(entity, period, np.where(np.min(codes, axis=0) >= 0, cells, -1))
 
 
-def _row_groups(fit: GroupedFit, new: NewRows, complete: Bools, group: Any) -> Ints:
+def _row_groups(fit: PanelFit, new: NewRows, complete: Bools, group: Any) -> Ints:
     """The group whose coefficients each new row takes, or -1."""
     metadata = fit.metadata
     if group is not None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpanel._typing import Floats
 from gpanel.exceptions import DataError, OptionError
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.linear.effects_leverage import EffectsLeverage
 from gpanel.linear.regressor_effects import RegressorEffects
 from gpanel.panel import Panel
@@ -24,7 +24,7 @@ _DESIGN_CELLS = 2**21  # numbers in one block of the interacted regressors
 _UNSEEN = 1e-9  # a row's loading on a coefficient without a variance, below which it does not depend on it
 
 
-def prediction_results(state: FittedState, rows: RowsToPredict, mean: Floats, weights: Any, labels: Any) -> Any:
+def prediction_results(state: LinearState, rows: RowsToPredict, mean: Floats, weights: Any, labels: Any) -> Any:
     from statsmodels.regression._prediction import PredictionResults  # slow to import
 
     fit = state.fit
@@ -55,7 +55,7 @@ def prediction_results(state: FittedState, rows: RowsToPredict, mean: Floats, we
     )
 
 
-def _design(state: FittedState, rows: RowsToPredict, of_columns: list[tuple[Floats, Floats | None]] | None) -> Floats:
+def _design(state: LinearState, rows: RowsToPredict, of_columns: list[tuple[Floats, Floats | None]] | None) -> Floats:
     """The interacted regressors less any effects ``of_columns``, as (coefficients, rows)."""
     fit = state.fit
     n_slopes = fit.metadata.n_slopes
@@ -67,7 +67,7 @@ def _design(state: FittedState, rows: RowsToPredict, of_columns: list[tuple[Floa
     return design
 
 
-def _regressor_effects(state: FittedState) -> RegressorEffects:
+def _regressor_effects(state: LinearState) -> RegressorEffects:
     if state.regressor_effects is None:
         raise DataError(
             "The error in the effects is not known: this result was saved after remove_data() by gpanel 0.2.0 or "
@@ -77,7 +77,7 @@ def _regressor_effects(state: FittedState) -> RegressorEffects:
 
 
 def _effects_of_columns(
-    state: FittedState, known: RegressorEffects, panel: Panel | None
+    state: LinearState, known: RegressorEffects, panel: Panel | None
 ) -> Iterator[tuple[Floats, Floats | None]]:
     """The entity effects and the paths of each interacted regressor. Only the paths need a ``panel``."""
     fit = state.fit
@@ -97,7 +97,7 @@ def _effects_of_columns(
             yield of_entities - effects.entity.fit(panel, np.asarray(shared)), known.paths[place]
 
 
-def _leverage(state: FittedState, rows: RowsToPredict, known: RegressorEffects, panel: Panel | None) -> Floats:
+def _leverage(state: LinearState, rows: RowsToPredict, known: RegressorEffects, panel: Panel | None) -> Floats:
     """The variance of each row's effects, for errors of variance 1."""
     assert rows.places is not None
     fit = state.fit
@@ -110,7 +110,7 @@ def _leverage(state: FittedState, rows: RowsToPredict, known: RegressorEffects, 
     return EffectsLeverage(panel, fit.labels, fit.n_groups).of_new_rows(entity, cells + offset, on_levels)
 
 
-def _error_variance(state: FittedState, rows: RowsToPredict, weights: Any) -> Floats:
+def _error_variance(state: LinearState, rows: RowsToPredict, weights: Any) -> Floats:
     """That of one observation. A unit that the fit did not see gets the units' mean."""
     fit = state.fit
     variance = np.full(len(rows.labels), state.scale / (1 - fit.rho**2))

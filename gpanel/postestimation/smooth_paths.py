@@ -16,7 +16,7 @@ from scipy import stats
 
 from gpanel._typing import Bools, Floats
 from gpanel.exceptions import OptionError, listing, show, silenced
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.intake.expressions import parse
 from gpanel.intake.formula import Column
 from gpanel.intake.metadata import ModelMetadata
@@ -43,7 +43,7 @@ class Path:
     centred: bool
 
 
-def smooth_paths(state: FittedState, term: str | None, alpha: float) -> list[Path]:
+def smooth_paths(state: LinearState, term: str | None, alpha: float) -> list[Path]:
     """The path of ``term``, or of every term that has one."""
     metadata = state.fit.metadata
     grid = _grid(state)
@@ -91,7 +91,7 @@ def _variables(code: str, metadata: ModelMetadata) -> set[Any]:
     return (names - functions - set(scope.namespace()) - scope.external - {"np"}) | quoted
 
 
-def _grid(state: FittedState) -> pd.Index:
+def _grid(state: LinearState) -> pd.Index:
     """The periods, if a factor depends on time alone; or else the range of the variable that has a spline."""
     metadata = state.fit.metadata
     calendar = metadata.calendar
@@ -139,7 +139,7 @@ def _evaluate(time_parts: list[_Parts], grid: pd.Index, metadata: ModelMetadata)
         return NewRows(grid.to_frame(index=False), only_time, None).regressors({}, trust=False)
 
 
-def _path(state: FittedState, weights: Floats, centred: bool, alpha: float) -> tuple[Floats, Floats]:
+def _path(state: LinearState, weights: Floats, centred: bool, alpha: float) -> tuple[Floats, Floats]:
     """``weights @ coefficients`` for each group, with its margin; NaN where the group's rows do not determine it."""
     fit = state.fit
     coefficients = fit.coefficients

@@ -12,26 +12,26 @@ from scipy import stats
 
 from gpanel._typing import Floats
 from gpanel.exceptions import OptionError, listing, show, silenced
-from gpanel.fitting.grouped_fit import GroupedFit
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.grouped_fit import LinearFit
+from gpanel.fitting.state import LinearState
 from gpanel.intake.formula import Column
 from gpanel.postestimation.hypotheses import wald_test
 
 
-def _columns(fit: GroupedFit) -> list[tuple[Any, Column]]:
+def _columns(fit: LinearFit) -> list[tuple[Any, Column]]:
     """The group, or None, and the column of each entry of ``Coefficients.vector``."""
     columns = fit.metadata.recipe.columns
     n_slopes = fit.metadata.n_slopes
     return [*itertools.product(fit.groups, columns[:n_slopes]), *((None, column) for column in columns[n_slopes:])]
 
 
-def _terms(fit: GroupedFit) -> dict[str, Floats]:
+def _terms(fit: LinearFit) -> dict[str, Floats]:
     """For each term, the restrictions that its coefficients are 0 in every group."""
     names = np.array([column.term_name for _, column in _columns(fit)], dtype=object)[fit.shown]
     return {name: np.eye(len(names))[names == name] for name in dict.fromkeys(names)}
 
 
-def overall_f(state: FittedState) -> tuple[float, float]:
+def overall_f(state: LinearState) -> tuple[float, float]:
     """The F statistic of the regression and its p-value; NaN where the covariance cannot test so many coefficients."""
     fit = state.fit
     if fit.inference.cov_type == "unadjusted" and fit.options.regression.exogenous:
@@ -55,7 +55,7 @@ def overall_f(state: FittedState) -> tuple[float, float]:
 
 
 def wald_test_terms(
-    state: FittedState, skip_single: bool, extra: Sequence[tuple[str, Any]], combined: Sequence[str], scalar: bool
+    state: LinearState, skip_single: bool, extra: Sequence[tuple[str, Any]], combined: Sequence[str], scalar: bool
 ) -> Any:
     from statsmodels.stats.contrast import WaldTestResults  # slow to import
 
@@ -79,7 +79,7 @@ def wald_test_terms(
     return WaldTestResults(None, "F" if use_t else "chi2", None, table=table)
 
 
-def pairwise_contrasts(fit: GroupedFit, term: str, level_names: Sequence[Any] | None) -> tuple[Floats, list[str]]:
+def pairwise_contrasts(fit: LinearFit, term: str, level_names: Sequence[Any] | None) -> tuple[Floats, list[str]]:
     """The differences between a categorical term's levels in each group, or between the groups' slopes on a term."""
     entries = _columns(fit)
     places = [place for place, (_, column) in enumerate(entries) if column.term_name == term]

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from gpanel._typing import Floats
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.state import LinearState
 from gpanel.units.exact_rows import informative_rows
 from gpanel.units.slopes import UnitSlopes
 
@@ -31,7 +31,7 @@ class UnitTables:
         return self.bse * stats.t.isf(alpha / 2, self.errors()[1])[:, None]
 
 
-def own_slope_tables(state: FittedState) -> UnitTables:
+def own_slope_tables(state: LinearState) -> UnitTables:
     """From the regression of each unit's y, less the fit's common part and time effects, on its own regressors."""
     fit = state.fit
     fit.options.regression.require("A unit's own regression")

@@ -9,7 +9,7 @@ from itertools import pairwise
 import pandas as pd
 
 from gpanel.fitting.base import BaseFit, BaseState
-from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.grouped_fit import LinearFit
 from gpanel.postestimation.agreement import cross_fits
 from gpanel.report.group_tables import crosstab_table
 from gpanel.report.result_frame import Crosstab, printed
@@ -75,7 +75,7 @@ class CandidateComparison(Report):
 
 
 def _sample_note(fit: BaseFit) -> str:
-    if not isinstance(fit, GroupedFit):
+    if not isinstance(fit, LinearFit):
         return ""
     metadata = fit.metadata
     effects = ", ".join(metadata.effects.labels) or "none"

@@ -13,11 +13,12 @@ from gpanel._typing import Bools
 from gpanel.exceptions import OptionError, counted, listing
 from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.checks import weak_instruments_note
-from gpanel.fitting.grouped_fit import GroupedFit, vector_names
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.grouped_fit import LinearFit, PanelFit, vector_names
+from gpanel.fitting.state import LinearState
 from gpanel.fitting.uncertainty import few_clusters_note
 from gpanel.grouping.criteria import Criterion
-from gpanel.report.frames import HEADINGS, coefficient_cell
+from gpanel.paths.model import PathSorting
+from gpanel.report.frames import estimates_table
 from gpanel.report.mixture_notes import mixture_notes, whitening_notes
 from gpanel.report.render import Table, number, percent
 from gpanel.report.soft_notes import bias_cautions, pooled_notes, soft_notes
@@ -47,7 +48,7 @@ class SummaryOptions:
     slim: bool = False
 
 
-def coefficient_names(fit: GroupedFit, xname: Sequence[str] | None) -> list[str]:
+def coefficient_names(fit: PanelFit, xname: Sequence[str] | None) -> list[str]:
     if xname is None:
         return fit.names
     given = [str(xname)] if isinstance(xname, str) else list(map(str, xname))
@@ -75,7 +76,7 @@ def coefficient_frame(state: BaseState, alpha: float, names: list[str]) -> pd.Da
     return pd.DataFrame(columns, index=names)
 
 
-def _within_rsquared(state: FittedState) -> dict[str, float]:
+def _within_rsquared(state: LinearState) -> dict[str, float]:
     """Programs mean two things by the name, which agree only if entity effects are the only ones."""
     effects = state.fit.metadata.effects
     if effects.entity.count == 1 and not effects.time:
@@ -86,7 +87,7 @@ def _within_rsquared(state: FittedState) -> dict[str, float]:
     return facts
 
 
-def _header(state: FittedState, options: SummaryOptions) -> SafeTable:
+def _header(state: LinearState, options: SummaryOptions) -> SafeTable:
     fit = state.fit
     metadata = fit.metadata
     weights = filter(None, (metadata.weights, fit.options.weighting_type.label))
@@ -112,9 +113,9 @@ def _header(state: FittedState, options: SummaryOptions) -> SafeTable:
     right += [(name, f"{value:.4f}") for name, value in _within_rsquared(state).items()]
     if fit.options.weighting_type.whitens:
         right.append(("AR(1) coefficient", f"{fit.rho:.3f}"))
-    if fit.sorting is not None:
+    if fit.is_soft and fit.sorting is not None:
         by_slopes = "whitened" if fit.sorting.rho else "in levels"
-        left.append(("Sorting", "by time paths" if fit.sorting.is_by_paths else by_slopes))
+        left.append(("Sorting", "by time paths" if isinstance(fit.sorting, PathSorting) else by_slopes))
     if options.slim:
         left, right = ([fact for fact in side if fact[0] in _SLIM] for side in (left, right))
     return facts_table(left, right)
@@ -132,9 +133,9 @@ def inference_note(state: BaseState) -> str:
         whose = "each group's own" if state.covariance.satterthwaite is None else "Bell and McCaffrey's"
         reference = f"t with {whose} degrees of freedom{span}"
     note = f"Standard errors are {fit.inference.description}; tests use {reference}. "
-    if fit.options.estimator.sorts_first and fit.n_groups == 1:
+    if fit.is_soft and fit.n_groups == 1:
         return note.rstrip()
-    if kind.from_likelihood or (fit.options.estimator.sorts_first and not kind.resamples):
+    if kind.from_likelihood or (fit.is_soft and not kind.resamples):
         return note + "They include the doubt about the memberships, but take the number of groups as known."
     if kind.resamples and fit.options.estimator.finds_groups and fit.n_groups > 1:
         return note + "Each draw estimates the groups again, so they are not conditional on the memberships."
@@ -148,7 +149,7 @@ def selection_notes(state: BaseState) -> list[str]:
     return [f"The {criterion} chose the number of groups from {listing(selection.table.index, 20)}."]
 
 
-def _estimation_notes(state: FittedState) -> list[str]:
+def _estimation_notes(state: LinearState) -> list[str]:
     fit = state.fit
     notes = []
     if (search := fit.search) is not None:
@@ -164,14 +165,14 @@ def _estimation_notes(state: FittedState) -> list[str]:
     if fit.options.jackknife:
         notes.append(
             "Coefficients are corrected by the half-panel jackknife"
-            + ("." if fit.options.estimator.sorts_first else "; membership_cs() uses the uncorrected ones.")
+            + ("." if fit.is_soft else "; membership_cs() uses the uncorrected ones.")
         )
     if not fit.converged:
         notes.append("The estimation stopped at its iteration limit and did not converge.")
     return notes
 
 
-def _instrument_notes(fit: GroupedFit) -> list[str]:
+def _instrument_notes(fit: LinearFit) -> list[str]:
     table = fit.first_stage_table()
     if table is None:
         return []
@@ -193,7 +194,7 @@ def _instrument_notes(fit: GroupedFit) -> list[str]:
         f"{kind} (clustered by entity): {statistics}.",
         weak_instruments_note(fit),
     ]
-    if fit.as_sorted().options.weighting_type.whitens:
+    if fit.tested.whitens:
         notes.append(
             "Whitening needs instruments that are uncorrelated with the errors of every period. Lags of the outcome "
             "are not: with those, fit with weighting='inverse-variance' at most."
@@ -201,14 +202,17 @@ def _instrument_notes(fit: GroupedFit) -> list[str]:
     return list(filter(None, notes))
 
 
-def omission_notes(fit: GroupedFit) -> list[str]:
+def omission_notes(fit: PanelFit) -> list[str]:
     metadata = fit.metadata
     notes = []
     if metadata.n_dropped:
         cause = "a missing value or zero weight" if metadata.weights else "a missing value"
         n_missing = metadata.n_dropped - metadata.n_singletons
-        kinds = [f"{counted(n_missing, 'row')} with {cause}"] * bool(n_missing)
-        kinds += [counted(metadata.n_singletons, "singleton row")] * bool(metadata.n_singletons)
+        kinds = []
+        if n_missing:
+            kinds.append(f"{counted(n_missing, 'row')} with {cause}")
+        if metadata.n_singletons:
+            kinds.append(counted(metadata.n_singletons, "singleton row"))
         lost = f", and with them the units {listing(metadata.lost_units)}" if len(metadata.lost_units) else ""
         notes.append(f"{' and '.join(kinds)} dropped{lost}.")
     if not fit.kept.all():
@@ -240,14 +244,14 @@ def _unplaced_notes(fit: BaseFit) -> list[str]:
         return []
     estimator = fit.options.estimator
     how = "is arbitrary" if estimator.finds_groups else "does not come from the data"
-    how = "goes by the groups' shares" if estimator.likelihood else how
+    how = "goes by the groups' shares" if estimator.partition is None else how
     return [
         f"The data cannot place {counted(len(units), 'unit')}, which every group fits alike: {listing(units)}. "
         f"membership and group_sizes list each with a group, but that group {how}."
     ]
 
 
-def _noise_notes(state: FittedState) -> list[str]:
+def _noise_notes(state: LinearState) -> list[str]:
     """A search finds groups in any data, and their t statistics take them as given."""
     pvalue = state.equal_slopes_pvalue
     if state.fit.path_errors is not None:
@@ -267,9 +271,9 @@ def _noise_notes(state: FittedState) -> list[str]:
     ]
 
 
-def _few_df_notes(state: FittedState) -> list[str]:
+def _few_df_notes(state: LinearState) -> list[str]:
     fit = state.fit
-    if not fit.options.estimator.sorts_first or not fit.inference.use_t or state.covariance.has_one_df:
+    if not fit.is_soft or not fit.inference.use_t or state.covariance.has_one_df:
         return []
     names = np.array(fit.names, dtype=object)[(state.df_params < _FEW_DF) & ~np.isnan(state.bse)]
     if not len(names):
@@ -280,11 +284,11 @@ def _few_df_notes(state: FittedState) -> list[str]:
     ]
 
 
-def _notes(state: FittedState) -> list[str]:
+def _notes(state: LinearState) -> list[str]:
     fit = state.fit
     notes = [*_noise_notes(state), *bias_cautions(fit), sizes_note(fit), *_unplaced_notes(fit), inference_note(state)]
     inference = fit.inference
-    is_corrected = inference.kind is None or inference.kind.few_clusters or fit.options.estimator.sorts_first
+    is_corrected = inference.kind is None or inference.kind.few_clusters or fit.is_soft
     if not is_corrected and inference.group_clusters is not None:
         notes += filter(None, [few_clusters_note(inference.group_clusters, fit.groups, FEW_CLUSTERS)])
     notes += (
@@ -302,25 +306,23 @@ def _notes(state: FittedState) -> list[str]:
     return notes
 
 
-def coefficient_table(fit: BaseFit, frame: pd.DataFrame) -> SafeTable:
-    """With a rule after each group."""
+def coefficient_table(state: BaseState, alpha: float, names: list[str]) -> SafeTable:
+    fit = state.fit
     per_group = len(fit.slope_terms)
-    group_ends = [per_group * group for group in range(1, fit.n_groups + 1)]
-    breaks = [end for end in group_ends if per_group > 1 and end < len(frame)]
-    rows = [[name, *map(coefficient_cell, frame.columns, values)] for name, *values in frame.itertuples(name=None)]
-    return SafeTable(Table(rows, "lrrrrrr", ["", *HEADINGS.values(), *frame.columns[2:]], breaks=breaks))
+    ends = [per_group * group for group in range(1, fit.n_groups + 1) if per_group > 1]
+    columns = (fit.params, state.bse, state.tvalues, state.pvalues, *state.interval(alpha))
+    return SafeTable(estimates_table(names, columns, alpha, "t" if fit.inference.use_t else "z", ends))
 
 
-def fit_summary(state: FittedState, options: SummaryOptions) -> Report:
-    table = coefficient_table(
-        state.fit, coefficient_frame(state, options.alpha, coefficient_names(state.fit, options.xname))
-    )
-    has_only_paths = state.fit.path_errors is not None and not state.fit.names
-    tables = [_header(state, options)] + [table] * (not has_only_paths)
+def fit_summary(state: LinearState, options: SummaryOptions) -> Report:
+    tables = [_header(state, options)]
+    names = coefficient_names(state.fit, options.xname)
+    if names or state.fit.path_errors is None:
+        tables.append(coefficient_table(state, options.alpha, names))
     return Report(options.title or _TITLE, tables, _notes(state))
 
 
-def fit_summary2(state: FittedState, options: SummaryOptions, float_format: str | None) -> Report2:
+def fit_summary2(state: LinearState, options: SummaryOptions, float_format: str | None) -> Report2:
     first = fit_summary(state, options)
     frame = coefficient_frame(state, options.alpha, coefficient_names(state.fit, options.xname))
     report = Report2(first, [pd.DataFrame(first.tables[0].full.rows), frame])

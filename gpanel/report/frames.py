@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -53,3 +53,20 @@ def _cell(heading: str, value: Any, float_format: str | Callable[[str, float], s
     if not isinstance(value, Real) or isinstance(value, Integral):
         return str(value)
     return float_format % value if isinstance(float_format, str) else float_format(heading, float(value))
+
+
+def estimates_table(
+    names: Sequence[str],
+    columns: Sequence[Any],
+    alpha: float,
+    letter: str,
+    group_ends: Iterable[int] = (),
+    first: str = "coef",
+) -> Table:
+    """The one table of estimates, with a rule after each of the ``group_ends``.
+
+    The ``columns`` are the estimates, their standard errors, statistics, p-values, and lower and upper bounds.
+    """
+    headings = [first, "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = [[name, *map(coefficient_cell, headings, values)] for name, *values in zip(names, *columns, strict=True)]
+    return Table(rows, "lrrrrrr", ["", *headings], breaks=[end for end in group_ends if end < len(rows)])

@@ -14,44 +14,44 @@ from gpanel.report.tables import Report, facts_table
 
 
 def glm_summary(state: GLMState, options: fit_summary.SummaryOptions) -> Report:
-    fit, details = state.fit, state.details
+    fit = state.fit
     metadata = fit.metadata
     left: list[tuple[str, Any]] = [
         ("Dep. Variable", options.yname or metadata.outcome),
-        ("Family", details.family.title()),
+        ("Family", fit.family.title()),
         ("Groups", fit.n_groups),
         ("Effects", ", ".join(metadata.effects.labels) or "none"),
         ("Weights", metadata.weights or "none"),
         ("Covariance Type", fit.inference.cov_type),
     ]
     right = [
-        ("No. Observations", f"{details.n_rows:,}"),
-        ("Rows left out", f"{metadata.n_rows - details.n_rows:,}"),
+        ("No. Observations", f"{fit.n_rows:,}"),
+        ("Rows left out", f"{metadata.n_rows - fit.n_rows:,}"),
         ("Rows dropped", f"{metadata.n_dropped:,}"),
         ("Units", f"{len(metadata.units):,}"),
-        ("Log-Likelihood", number(details.log_likelihood)),
-        ("Deviance", number(details.deviance)),
+        ("Log-Likelihood", number(fit.log_likelihood)),
+        ("Deviance", number(fit.deviance)),
     ]
-    frame = fit_summary.coefficient_frame(state, options.alpha, fit_summary.coefficient_names(fit, options.xname))
+    names = fit_summary.coefficient_names(fit, options.xname)
     notes = [fit_summary.sizes_note(fit), _left_out_note(state), fit_summary.inference_note(state), _step_note(state)]
     notes += [_bias_note(state), _offset_note(state)]
-    if fit.n_groups > 1 or details.n_lags is not None:
+    if fit.n_groups > 1 or fit.n_lags is not None:
         notes += pooled_note(fit, "maximum likelihood")
     notes += fit_summary.selection_notes(state) + mixture_notes(fit) + fit_summary.omission_notes(fit)
-    tables = [facts_table(left, right), fit_summary.coefficient_table(fit, frame)]
+    tables = [facts_table(left, right), fit_summary.coefficient_table(state, options.alpha, names)]
     return Report(options.title or "Grouped Panel GLM Results", tables, list(filter(None, notes)))
 
 
 def _left_out_note(state: GLMState) -> str:
-    fit, details = state.fit, state.details
+    fit = state.fit
     metadata = fit.metadata
-    if details.n_rows == metadata.n_rows:
+    if fit.n_rows == metadata.n_rows:
         return ""
     assert fit.informative is not None
     constant = "never varies" if state.family.is_binary else "is always 0, or has one row"
     note = (
-        f"Left out as uninformative: {counted(metadata.n_rows - details.n_rows, 'row')}, and with them "
-        f"{len(metadata.entities) - details.n_entities:,} of {counted(len(metadata.entities), 'entity', 'entities')}. "
+        f"Left out as uninformative: {counted(metadata.n_rows - fit.n_rows, 'row')}, and with them "
+        f"{len(metadata.entities) - fit.n_entities:,} of {counted(len(metadata.entities), 'entity', 'entities')}. "
         f"An effect fits an entity or period exactly if its outcome {constant}."
     )
     if fit.n_groups > 1 and fit.mixture is not None and not fit.informative.all():
@@ -61,18 +61,18 @@ def _left_out_note(state: GLMState) -> str:
 
 
 def _step_note(state: GLMState) -> str:
-    if state.fit.mixture is None or state.fit.n_groups == 1:
+    if state.fit.sorting is None or state.fit.n_groups == 1:
         return ""
     return (
         "The coefficients solve the likelihood's score equations, with each unit counted in each group by its "
-        f"probability. The sorting allows for a dispersion of {state.details.dispersion:.2f} in the median unit."
+        f"probability. The sorting allows for a dispersion of {state.fit.sorting.dispersion:.2f} in the median unit."
     )
 
 
 def _bias_note(state: GLMState) -> str:
-    n_lags = state.details.n_lags
+    n_lags = state.fit.n_lags
     if n_lags is not None:
-        lags = f", with {counted(n_lags, 'lag')} for regressors that follow past outcomes" * bool(n_lags)
+        lags = f", with {counted(n_lags, 'lag')} for regressors that follow past outcomes" if n_lags else ""
         return f"The bias that estimated effects cause is removed (Fernandez-Val and Weidner 2016){lags}."
     metadata = state.fit.metadata
     if metadata.effects.entity and (state.family.is_binary or metadata.lagged_outcomes):

@@ -9,9 +9,8 @@ from scipy import stats
 from gpanel.exceptions import show
 from gpanel.options import number, strict_keywords
 from gpanel.postestimation.characteristics import Explanation
-from gpanel.report.frames import coefficient_cell
+from gpanel.report.frames import estimates_table
 from gpanel.report.group_tables import averaged_note, unplaced_note
-from gpanel.report.render import Table
 from gpanel.report.tables import Report, SafeTable
 
 _LATENT = (
@@ -76,17 +75,13 @@ class MembershipLogit:
         """The coefficient table, which prints as text, HTML, LaTeX and CSV."""
         found = self._explanation
         intervals = self.conf_int(alpha)
-        columns = map(self._stacked, (self.params, self.bse, self.tvalues, self.pvalues))
-        headings = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        rows = [
-            [f"{term}[g{group}]", *map(coefficient_cell, headings, values)]
-            for (group, term), *values in pd.concat([*columns, intervals], axis=1).itertuples(name=None)
-        ]
+        columns = [*map(self._stacked, (self.params, self.bse, self.tvalues, self.pvalues)), *intervals.to_numpy().T]
+        names = [f"{term}[g{group}]" for group, term in intervals.index]
         n_terms = len(found.params)
-        table = Table(rows, "lrrrrrr", ["", *headings], breaks=range(n_terms, len(rows), n_terms))
+        table = estimates_table(names, columns, alpha, "z", range(n_terms, len(names), n_terms))
         notes = [
             f"Coefficients are log odds against group {show(found.base)}, from {found.n_units:,} units.",
-            _LATENT * found.is_latent,
+            _LATENT if found.is_latent else "",
             averaged_note(self._averaged),
             unplaced_note(found.n_unplaced),
         ]

@@ -9,7 +9,7 @@ import numpy as np
 from gpanel.exceptions import listing
 from gpanel.fitting.base import BaseFit
 from gpanel.fitting.checks import outlier_note
-from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.grouped_fit import LinearFit
 from gpanel.mixture.fit import MixtureFit
 from gpanel.report.render import number
 from gpanel.tuning import LEAST_PEAK
@@ -38,7 +38,7 @@ def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:
     spread = ", ".join(f"{term} {number(value)}" for term, value in zip(terms, mixture.spread, strict=True))
     note = f"Slopes also vary within groups, with these standard deviations (the spread): {spread}."
     if fit.n_groups == 1:
-        means = "weighted averages" if fit.options.estimator.sorts_first else "means"
+        means = "weighted averages" if fit.is_soft else "means"
         note = (
             f"Slopes vary between units without forming groups. The coefficients are their {means}, and their "
             f"standard deviations (the spread) are: {spread}."
@@ -52,7 +52,7 @@ def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:
 
 
 def _precision_note(mixture: MixtureFit) -> str:
-    if mixture.units is None or not mixture.units.by_precision:
+    if mixture.units is None or not mixture.units.shares.vary:
         return ""
     return "Units with noisier estimates are more common in some groups. The probabilities allow for that."
 
@@ -78,7 +78,7 @@ def _lone_units_note(fit: BaseFit) -> str:
     return f"Alone in a group, and so more likely an outlier than a type: {listing(fit.units[is_alone])}."
 
 
-def whitening_notes(fit: GroupedFit) -> list[str]:
+def whitening_notes(fit: LinearFit) -> list[str]:
     if not fit.options.weighting_type.whitens:
         return []
     lags = listing(fit.metadata.regressors[place] for place in fit.metadata.lagged_outcomes)

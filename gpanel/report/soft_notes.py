@@ -5,31 +5,32 @@ from __future__ import annotations
 import numpy as np
 
 from gpanel.fitting.bias_checks import departure_note, lagged_terms, root_note, serial_note, uncorrected_note
-from gpanel.fitting.grouped_fit import GroupedFit
+from gpanel.fitting.grouped_fit import LinearFit, PanelFit
 from gpanel.fitting.path_checks import separation_note
+from gpanel.paths.model import PathSorting
 from gpanel.report.render import number
 
 _MOST_POOLED = 6  # terms in the line that gives the pooled estimate
 
 
-def bias_cautions(fit: GroupedFit) -> list[str]:
+def bias_cautions(fit: LinearFit) -> list[str]:
     notes = filter(None, (departure_note(fit), uncorrected_note(fit), root_note(fit)))
     return [f"Caution: {note[0].lower()}{note[1:]}" for note in notes] + list(
         filter(None, [serial_note(fit), separation_note(fit)])
     )
 
 
-def soft_notes(fit: GroupedFit) -> list[str]:
-    if not fit.options.estimator.sorts_first:
+def soft_notes(fit: LinearFit) -> list[str]:
+    if not fit.is_soft:
         return []
     return list(filter(None, (_regression_note(fit), _lag_note(fit), _sorting_note(fit), _lumpy_note(fit))))
 
 
-def _regression_name(fit: GroupedFit) -> str:
+def _regression_name(fit: LinearFit) -> str:
     return "2SLS" if fit.is_instrumented else "least squares"
 
 
-def _regression_note(fit: GroupedFit) -> str:
+def _regression_note(fit: LinearFit) -> str:
     regression = _regression_name(fit)
     if not fit.names:
         return "The model has no slopes. time_effects holds the groups' paths, and time_effects_bse their errors."
@@ -38,7 +39,7 @@ def _regression_note(fit: GroupedFit) -> str:
     return f"The coefficients are {regression}, with each unit counted in each group by its probability."
 
 
-def _lag_note(fit: GroupedFit) -> str:
+def _lag_note(fit: LinearFit) -> str:
     lags = ", ".join(lagged_terms(fit))
     if fit.lag_roots is not None:
         return (
@@ -51,15 +52,13 @@ def _lag_note(fit: GroupedFit) -> str:
     return ""
 
 
-def _sorting_note(fit: GroupedFit) -> str:
+def _sorting_note(fit: LinearFit) -> str:
     if (sorting := fit.sorting) is None:
         return "The data does not allow each unit a regression of its own, so the spread of slopes is not estimated."
-    if sorting.is_by_paths:
-        apart = (
-            ""
-            if sorting.evidence is None
-            else f" The nearest two groups are {sorting.evidence.separation:.1f} standard errors apart."
-        )
+    if isinstance(sorting, PathSorting):
+        apart = ""
+        if sorting.separation is not None:
+            apart = f" The nearest two groups are {sorting.separation:.1f} standard errors apart."
         return f"Units were sorted by their whole series, under AR(1) errors with rho = {sorting.rho:.3f}.{apart}"
     if sorting.rho:
         return f"Units were sorted on data whitened for AR(1) errors, with rho = {sorting.rho:.3f}."
@@ -70,8 +69,8 @@ def _sorting_note(fit: GroupedFit) -> str:
     return "Units were sorted in levels."
 
 
-def _lumpy_note(fit: GroupedFit) -> str:
-    weights = None if fit.sorting is None else fit.sorting.unit_weights
+def _lumpy_note(fit: LinearFit) -> str:
+    weights = fit.tested.unit_weights
     if weights is None or len(weights) == 1 or np.ptp(weights) > 0:
         return ""
     return (
@@ -80,14 +79,14 @@ def _lumpy_note(fit: GroupedFit) -> str:
     )
 
 
-def pooled_notes(fit: GroupedFit) -> list[str]:
+def pooled_notes(fit: LinearFit) -> list[str]:
     """Unless the fit is that regression."""
     options = fit.options
     is_pooled = fit.n_groups == 1 and not (options.weighting or options.jackknife or fit.lag_roots)
     return [] if is_pooled else pooled_note(fit, _regression_name(fit))
 
 
-def pooled_note(fit: GroupedFit, estimator: str) -> list[str]:
+def pooled_note(fit: PanelFit, estimator: str) -> list[str]:
     if fit.pooled is None:
         return []
     metadata = fit.metadata
@@ -95,5 +94,5 @@ def pooled_note(fit: GroupedFit, estimator: str) -> list[str]:
     if not places:
         return []
     values = [f"{metadata.regressors[place]} {number(fit.pooled[place])}" for place in places[:_MOST_POOLED]]
-    more = "; comparison() has the rest" * (len(places) > _MOST_POOLED)
+    more = "; comparison() has the rest" if len(places) > _MOST_POOLED else ""
     return [f"Pooled {estimator}, with one group and no correction, gives: {', '.join(values)}{more}."]

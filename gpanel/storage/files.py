@@ -11,17 +11,22 @@ from gpanel._version import __version__
 from gpanel.exceptions import FileFormatError
 from gpanel.fitting.base import BaseState
 from gpanel.storage.archive import read_document, read_header, replacing, write_archive
-from gpanel.storage.estimates_schema import read_estimates_fit, write_estimates_fit
-from gpanel.storage.glm_schema import read_glm_fit, write_glm_fit
 from gpanel.storage.migrations import upgrade
-from gpanel.storage.panel_schema import read_panel_fit, write_panel_fit
+from gpanel.storage.model_schemas import (
+    read_glm,
+    read_grouped_estimates,
+    read_linear,
+    write_estimates,
+    write_glm,
+    write_linear,
+)
 from gpanel.storage.schema import FORMAT_NAME, FORMAT_VERSION, Entry, write_inference
 
 # A file's kind is the name of its model's class. Each has functions that write and read its own part.
 _KINDS: dict[str, tuple[Callable[[Any], Entry], Callable[[Entry], BaseState]]] = {
-    "GroupedPanelOLS": (write_panel_fit, read_panel_fit),
-    "GroupedPanelGLM": (write_glm_fit, read_glm_fit),
-    "GroupedEstimates": (write_estimates_fit, read_estimates_fit),
+    "GroupedPanelOLS": (write_linear, read_linear),
+    "GroupedPanelGLM": (write_glm, read_glm),
+    "GroupedEstimates": (write_estimates, read_grouped_estimates),
 }
 
 

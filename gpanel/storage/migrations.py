@@ -52,7 +52,41 @@ def _from_2(document: Document) -> None:
         mixture["outliers"] = np.zeros(len(fit["labels"]), dtype=bool)
 
 
-_STEPS: dict[int, Callable[[Document], None]] = {1: _from_1, 2: _from_2}
+def _from_3(document: Document) -> None:
+    """Each sorting gets its own fields. Format 3 filled in those of a soft fit's slopes for all of them."""
+    fit = document["fit"]
+    if document["kind"] == "GroupedEstimates":
+        return
+    sorting = fit["sorting"]
+    if document["kind"] == "GroupedPanelGLM":
+        likelihood = document["likelihood"]
+        likelihood["entity_effects"] = document["statistics"]["entity_effects"]
+        if sorting is not None:
+            sorting |= {"dispersion": likelihood["dispersion"], "tests": likelihood["tests"]}
+        return
+    fit["sorting_error"] = sorting and sorting["error"]
+    if sorting is not None and sorting["weighting"] == "paths":
+        _paths_from_3(sorting, fit["mixture"])
+    elif sorting is not None:
+        sorting["corrected"] = True
+    elif fit["mixture"] is not None:
+        weighting = {"weighting": "gls", "rho": fit["rho"], "unit_weights": fit["unit_weights"]}
+        fit["sorting"] = {"centres": fit["uncorrected"], "autocorrelation": None, "corrected": False, **weighting}
+
+
+def _paths_from_3(sorting: Document, mixture: Document) -> None:
+    """The mixture becomes that of the units' positions, of which one group has none."""
+    evidence = sorting["evidence"]
+    sorting |= {"tested": evidence, "separation": evidence and evidence["separation"]}
+    spread = np.zeros((0, 0)) if evidence is None else mixture["units"]["spread"]
+    sizes = np.sqrt(np.diag(spread))
+    mixture["spread"] = sizes
+    mixture["spread_correlation"] = np.divide(spread, np.outer(sizes, sizes), out=np.eye(len(sizes)), where=spread != 0)
+    mixture["spread_variance"] = spread if evidence is None else evidence["spread"]
+    mixture["slope_error"] = spread[None] if evidence is None else evidence["centre_errors"]
+
+
+_STEPS: dict[int, Callable[[Document], None]] = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def upgrade(document: Document, version: int) -> Document:

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpanel.fitting.base import BaseFit, BaseState, Inference, SelectionTable
+from gpanel.fitting.base import BaseFit, BaseState, Inference
+from gpanel.fitting.group_number import Choice
 from gpanel.linear.covariance.base import Covariance
 from gpanel.linear.covariance.satterthwaite import Satterthwaite
 from gpanel.mixture.fit import MixtureFit
@@ -20,14 +21,13 @@ from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.storage.labels import read_index, write_index
 
 FORMAT_NAME = "gpanel-results"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Entry = dict[str, Any]
 
 _GROUPS = ("labels", "informative", "converged")
 _INFERENCE = ("cov_type", "detail", "use_t", "group_clusters")
 _MIXTURE = (
-    "probabilities",
     "shares",
     "outliers",
     "spread",
@@ -67,22 +67,22 @@ def write_groups(fit: BaseFit) -> Entry:
 
 
 def read_groups(entry: Entry) -> Entry:
-    """The arguments of :class:`BaseFit`, but its options."""
+    """The arguments of :class:`BaseFit`, but its options and its sorting."""
     return {
         **pick(entry, _GROUPS),
         "groups": read_index(entry["groups"]),
         "inference": Inference(**pick(entry["inference"], _INFERENCE)),
-        "mixture": entry["mixture"] and _read_mixture(entry["mixture"]),
     }
 
 
 def _write_mixture(mixture: MixtureFit) -> Entry:
-    return {**pick(mixture, _MIXTURE + _ALLOWANCE), "units": pick(mixture.units, _UNITS)}
+    by_unit = np.ascontiguousarray(mixture.probabilities.T)
+    return {**pick(mixture, _MIXTURE + _ALLOWANCE), "probabilities": by_unit, "units": pick(mixture.units, _UNITS)}
 
 
-def _read_mixture(entry: Entry) -> MixtureFit:
+def read_mixture(entry: Entry) -> MixtureFit:
     units = entry["units"] and FittedUnits(**pick(entry["units"], _UNITS))
-    return MixtureFit(**pick(entry, _MIXTURE + _ALLOWANCE), units=units)
+    return MixtureFit(entry["probabilities"].T, **pick(entry, _MIXTURE + _ALLOWANCE), units=units)
 
 
 def write_inference(state: BaseState) -> Entry:
@@ -96,7 +96,7 @@ def write_inference(state: BaseState) -> Entry:
     return {**entry, "selection": {"criterion": state.selection.criterion, "table": columns}}
 
 
-def read_inference(document: Entry) -> tuple[Covariance, SelectionTable | None]:
+def read_inference(document: Entry) -> tuple[Covariance, Choice | None]:
     entry = document["covariance"]
     parts = pick(entry["satterthwaite"], _SATTERTHWAITE)
     satterthwaite = parts and Satterthwaite(**parts)
@@ -105,4 +105,5 @@ def read_inference(document: Entry) -> tuple[Covariance, SelectionTable | None]:
     )
     if (selection := document["selection"]) is None:
         return covariance, None
-    return covariance, SelectionTable(selection["criterion"], pd.DataFrame(selection["table"]).set_index("n_groups"))
+    table = pd.DataFrame(selection["table"]).set_index("n_groups")
+    return covariance, Choice(len(read_index(document["fit"]["groups"])), selection["criterion"], table)

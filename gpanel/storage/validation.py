@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpanel.estimation.soft import Sorting
 from gpanel.fitting.base import BaseState
-from gpanel.fitting.grouped_fit import GroupedFit
-from gpanel.fitting.state import FittedState
+from gpanel.fitting.glm_state import GLMState
+from gpanel.fitting.grouped_fit import LinearFit, PanelFit
+from gpanel.fitting.state import LinearState, PanelState
+from gpanel.glm.families import FAMILIES
+from gpanel.intake.estimates import EstimateTable
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
 from gpanel.limits import MAX_CELLS, MAX_COLUMNS, MAX_GROUPS
@@ -19,6 +21,8 @@ from gpanel.linear.outline import Outline, Runs
 from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.panel.effects import AbsorbedEffects
 from gpanel.panel.entity_series import EntitySeries
+from gpanel.paths.model import PathSorting
+from gpanel.units.slope_model import SlopeSorting
 
 _KINDS = {"f": "f", "i": "iu", "b": "b"}
 
@@ -41,25 +45,55 @@ def _codes(what: str, values: Any, length: int | None, limit: int, least: int = 
     _require(((values >= least) & (values < limit)).all(), what)
 
 
-def validate(state: FittedState) -> None:
+def check_linear(state: LinearState) -> None:
     """Raise ValueError unless every array has the shape and range that the labels imply."""
+    _check_panel(state)
+    _check_linear_fit(state.fit)
+    _check_sorting(state.fit)
+    if state.data is None:
+        _check_prediction(state)
+
+
+def check_glm(state: GLMState) -> None:
+    _check_panel(state)
+    fit = state.fit
+    _require(fit.family in FAMILIES, "family")
+    check_array("offsets", state.offsets.values, "f", fit.metadata.n_rows, optional=True)
+    if fit.sorting is not None:
+        _require((fit.sorting.tests is None) == (fit.n_groups == 1), "tests")
+        for values in fit.sorting.tests or ():
+            check_array("tests", values, "f", len(fit.labels), fit.n_groups, fit.n_groups)
+
+
+def check_estimates(table: EstimateTable, centres: Any, n_groups: int) -> None:
+    n_units, p = len(table.units), len(table.terms)
+    check_array("params", table.params, "f", n_units, p)
+    check_array("cov", table.cov, "f", n_units, p, p)
+    check_array("df", table.df, "f", n_units)
+    check_array("centres", centres, "f", n_groups, p)
+    table.check()
+
+
+def _check_panel(state: PanelState) -> None:
     fit = state.fit
     metadata = fit.metadata
     _check_metadata(metadata)
     _check_fit(fit)
-    _check_comparisons(fit)
     check_groups(state)
     check_array("varies", state.known_varies, "b", len(fit.units), metadata.n_slopes, optional=True)
     part = metadata.effects.entity
     if isinstance(part, EntitySeries):
         check_array("the entities' series", part.series, "f", len(part.names), len(metadata.calendar.labels))
-        check_array("entity_effects", state.statistics.entity_effects, "f", len(metadata.entities), part.count)
+        check_array("entity_effects", state.fitted_entity_effects, "f", len(metadata.entities), part.count)
     else:
-        check_array("entity_effects", state.statistics.entity_effects, "f", len(metadata.entities))
+        check_array("entity_effects", state.fitted_entity_effects, "f", len(metadata.entities))
     if state.data is not None:
         _check_sample(state.sample, metadata)
-    else:
-        _check_prediction(state)
+    elif (shifts := state.shifts) is not None:
+        check_array("shifts", shifts.entities, "f", N_SHIFTS, *state.fitted_entity_effects.shape)
+        check_array(
+            "shifts", shifts.paths, "f", N_SHIFTS, metadata.effects.time.n_paths(fit.n_groups), metadata.n_cells
+        )
 
 
 def check_groups(state: BaseState) -> None:
@@ -70,8 +104,8 @@ def check_groups(state: BaseState) -> None:
     _codes("labels", fit.labels, n_units, fit.n_groups)
     check_array("informative", fit.informative, "b", n_units, optional=True)
     if (mixture := fit.mixture) is not None:
-        p = len(fit.slope_terms)
-        check_array("probabilities", mixture.probabilities, "f", n_units, fit.n_groups)
+        p = len(fit.slope_terms) if fit.has_spread_model else fit.n_groups - 1  # positions among time paths
+        check_array("probabilities", mixture.probabilities, "f", fit.n_groups, n_units)
         check_array("outliers", mixture.outliers, "b", n_units)
         check_array("shares", mixture.shares, "f", fit.n_groups)
         check_array("spread", mixture.spread, "f", p)
@@ -80,7 +114,7 @@ def check_groups(state: BaseState) -> None:
         _require(mixture.n_peaks in (None, *range(1, fit.n_groups + 1)), "n_peaks")
         check_array("slope_error", mixture.slope_error, "f", fit.n_groups, p, p)
         if mixture.units is not None:
-            _check_units(mixture.units, n_units, fit.n_groups, p if fit.has_spread_model else None)
+            _check_units(mixture.units, n_units, fit.n_groups, p, fit.has_spread_model)
     size = len(fit.shown)
     check_array("the bootstrap's draws", state.covariance.draws, "f", None, size, optional=True)
     check_array("the covariance", state.covariance.matrix, "f", size, size)
@@ -90,21 +124,19 @@ def check_groups(state: BaseState) -> None:
         check_array("the covariance's degrees of freedom", parts.shared, "f", len(parts.own), None, size)
 
 
-def _check_units(units: FittedUnits, n_units: int, n_groups: int, n_slopes: int | None) -> None:
-    """Without ``n_slopes``, the coordinates are positions among time paths."""
+def _check_units(units: FittedUnits, n_units: int, n_groups: int, p: int, are_slopes: bool) -> None:
     what = "the mixture's units"
-    p = n_groups - 1 if n_slopes is None else n_slopes
     check_array(what, units.precision_roots, "f", n_units, p, p)
     check_array(what, units.z_scores, "f", n_units, p)
     check_array(what, units.df, "f", n_units)
     check_array(what, units.rank, "f", n_units)
     check_array(what, units.centres, "f", n_groups, p)
     check_array(what, units.spread, "f", p, p)
-    check_array(what, units.covariates, "f", *((2, n_units) if units.by_precision else (1, 1)))
+    check_array(what, units.covariates, "f", *((2, n_units) if units.shares.vary else (1, 1)))
     check_array(what, units.logits, "f", n_groups, len(units.covariates))
     check_array(what, units.widening, "f", n_groups * p, n_groups * p)
-    check_array(what, units.to_user, "f", p, p, optional=n_slopes is None)
-    check_array(what, units.origin, "f", p, optional=n_slopes is None)
+    check_array(what, units.to_user, "f", p, p, optional=not are_slopes)
+    check_array(what, units.origin, "f", p, optional=not are_slopes)
 
 
 def _check_metadata(metadata: ModelMetadata) -> None:
@@ -125,66 +157,70 @@ def _check_metadata(metadata: ModelMetadata) -> None:
         _require(max(learnt.get("df") or 0, learnt.get("degree", 0), len(learnt.get("knots", ()))) <= MAX_COLUMNS, site)
 
 
-def _check_fit(fit: GroupedFit) -> None:
+def _check_fit(fit: PanelFit) -> None:
     metadata = fit.metadata
-    n_units = len(metadata.units)
     _require(fit.options.estimator is not None, "the method")
     _require(all(place in range(len(fit.kept)) for place in metadata.lagged_outcomes), "lagged_outcomes")
     check_array("kept", fit.kept, "b", len(metadata.regressors))
-    check_array("unit_weights", fit.unit_weights, "f", n_units, optional=True)
-    check_array("penalty_path", fit.penalty_path, "f", 2, None, optional=True)
+    check_array("pooled", fit.pooled, "f", len(fit.kept), optional=True)
     check_array("group_clusters", fit.inference.group_clusters, "i", fit.n_groups, optional=True)
-    n_endogenous = len(metadata.endogenous)
-    check_array("first_stage", fit.first_stage, "f", fit.n_groups, n_endogenous, 2, optional=not n_endogenous)
     n_paths = metadata.effects.time.n_paths(fit.n_groups)
     check_array("seen", fit.seen, "b", n_paths, metadata.n_cells, optional=not n_paths)
     for coefficients in (fit.coefficients, fit.uncorrected):
         _check_coefficients(coefficients, metadata, fit.n_groups)
+    _require(fit.sorting is None or fit.sorting.centres.vector.shape == fit.shown.shape, "sorting")
+
+
+def _check_linear_fit(fit: LinearFit) -> None:
+    metadata = fit.metadata
+    n_units = len(metadata.units)
+    check_array("unit_weights", fit.unit_weights, "f", n_units, optional=True)
+    check_array("penalty_path", fit.penalty_path, "f", 2, None, optional=True)
+    n_endogenous = len(metadata.endogenous)
+    check_array("first_stage", fit.first_stage, "f", fit.n_groups, n_endogenous, 2, optional=not n_endogenous)
     _require(abs(fit.rho) < 1 and (fit.options.weighting_type.whitens or not fit.rho), "rho")
     if fit.penalised is not None:
         check_array("centres", fit.penalised.centres, "f", fit.n_groups, metadata.n_slopes)
         check_array("unit_slopes", fit.penalised.unit_slopes, "f", n_units, metadata.n_slopes)
         check_array("fused", fit.penalised.fused, "b", n_units)
         _codes("the penalised labels", fit.penalised.labels, n_units, fit.n_groups)
-
-
-def _check_comparisons(fit: GroupedFit) -> None:
     size = len(fit.shown)
-    check_array("pooled", fit.pooled, "f", len(fit.kept), optional=True)
     if fit.departure is not None:
         check_array("departure", fit.departure.least_squares, "f", size)
         check_array("departure", fit.departure.departs, "b", size)
     if fit.lag_roots is not None:
         check_array("lag_roots", fit.lag_roots.solved, "b", fit.n_groups)
         check_array("lag_roots", fit.lag_roots.largest_root, "f", fit.n_groups)
-    sorts = fit.options.estimator.sorts_first and fit.mixture is not None
-    _require(sorts == (fit.sorting is not None), "sorting")
-    if fit.sorting is not None:
-        _check_fit(fit.as_sorted())
-        _check_paths(fit, fit.sorting)
-        _require(abs(fit.sorting.autocorrelation) < np.inf, "sorting")
-        if (error := fit.sorting.error) is not None:
-            check_array("the sorting's error", error.amplification, "f", size, size)
-            check_array("the sorting's error", error.rest, "f", size, size)
+    if (error := fit.sorting_error) is not None:
+        check_array("the sorting's error", error.amplification, "f", size, size)
+        check_array("the sorting's error", error.rest, "f", size, size)
 
 
-def _check_paths(fit: GroupedFit, sorting: Sorting) -> None:
+def _check_sorting(fit: LinearFit) -> None:
+    sorting = fit.sorting
     n_units, n_groups = len(fit.labels), fit.n_groups
-    _require(sorting.is_by_paths == fit.metadata.effects.group_specific == (fit.path_errors is not None), "sorting")
-    _require((sorting.evidence is not None) == (sorting.is_by_paths and n_groups > 1), "sorting")
-    _require(sorting.centres.vector.shape == fit.shown.shape, "sorting")
-    if fit.path_errors is not None:
-        for values in (fit.path_errors.bse, fit.path_errors.df):
-            check_array("path_errors", values, "f", n_groups, fit.metadata.n_cells)
-    if (evidence := sorting.evidence) is not None:
+    _require(isinstance(sorting, PathSorting) == (fit.path_errors is not None), "sorting")
+    if sorting is None:
+        _require(fit.options.estimator.partition is not None or (fit.is_soft and n_groups == 1), "sorting")
+        return
+    _require(fit.options.estimator.partition is None, "sorting")
+    _require(abs(sorting.rho) < 1 and abs(sorting.autocorrelation or 0.0) < np.inf, "sorting")
+    if isinstance(sorting, SlopeSorting):
+        _require(fit.tested.whitens or not sorting.rho, "rho")
+        check_array("unit_weights", sorting.unit_weights, "f", n_units)
+        _check_coefficients(sorting.centres, fit.metadata, n_groups)
+        return
+    assert fit.path_errors is not None
+    for values in (fit.path_errors.bse, fit.path_errors.df):
+        check_array("path_errors", values, "f", n_groups, fit.metadata.n_cells)
+    _require((sorting.tested is None) == (sorting.separation is None) == (n_groups == 1), "sorting")
+    if (tested := sorting.tested) is not None:
         size = n_groups - 1
-        check_array("evidence", evidence.units.precision_roots, "f", n_units, size, size)
-        check_array("evidence", evidence.units.misfits, "f", n_units, n_groups, size)
-        check_array("evidence", evidence.units.df, "f", n_units)
-        check_array("evidence", evidence.units.measured, "b", n_units)
-        check_array("evidence", evidence.spread, "f", size, size)
-        check_array("evidence", evidence.centre_errors, "f", n_groups, size, size)
-        _require(evidence.separation >= 0, "evidence")
+        check_array("tested", tested.precision_roots, "f", n_units, size, size)
+        check_array("tested", tested.misfits, "f", n_units, n_groups, size)
+        check_array("tested", tested.df, "f", n_units)
+        check_array("tested", tested.measured, "b", n_units)
+        _require((sorting.separation or 0.0) >= 0, "separation")
 
 
 def _check_coefficients(coefficients: Coefficients, metadata: ModelMetadata, n_groups: int) -> None:
@@ -230,14 +266,11 @@ def _check_bounds(entity_bounds: Any, unit_bounds: Any, metadata: ModelMetadata)
     _require(np.isin(unit_bounds, entity_bounds).all(), "unit_bounds")
 
 
-def _check_prediction(state: FittedState) -> None:
+def _check_prediction(state: LinearState) -> None:
     fit = state.fit
     metadata = fit.metadata
-    of_entities = state.statistics.entity_effects.shape
+    of_entities = state.fitted_entity_effects.shape
     n_paths = metadata.effects.time.n_paths(fit.n_groups)
-    if (shifts := state.shifts) is not None:
-        check_array("shifts", shifts.entities, "f", N_SHIFTS, *of_entities)
-        check_array("shifts", shifts.paths, "f", N_SHIFTS, n_paths, metadata.n_cells)
     if (known := state.regressor_effects) is not None:
         what = "regressor_effects"
         check_array(what, known.entities, "f", len(metadata.regressors), *of_entities)

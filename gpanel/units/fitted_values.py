@@ -29,9 +29,14 @@ from gpanel.units.regression import OwnRegression
 
 
 def with_fitted_values(products: Products, own_controls: bool = False) -> Products:
-    """The cross-products to find groups from; with ``own_controls``, those of :func:`without_own_controls`."""
+    """The cross-products to find groups from, which are ``products`` themselves in a model without instruments.
+
+    With ``own_controls`` they are those of :func:`without_own_controls`.
+    """
     panel = products.panel
     columns = panel.columns
+    if not columns.endogenous:
+        return products
     endogenous = [place for place in columns.endogenous if products.basis.kept[place]]
     regressors = panel.values[columns.regressors].copy()
     regressors[~products.basis.kept] = 0.0  # what the model drops stays out, though its fitted values may vary

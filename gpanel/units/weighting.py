@@ -27,10 +27,13 @@ class Weighting:
     on_serial_correlation: str = "Use method='soft', whose standard errors and set allow for it."
 
 
+WHITENED = "gls"
+IN_LEVELS = "inverse-variance"
+
 WEIGHTINGS: dict[str | None, Weighting] = {
     None: Weighting(""),
-    "inverse-variance": Weighting("inverse-variance"),
-    "gls": Weighting(
+    IN_LEVELS: Weighting("inverse-variance"),
+    WHITENED: Weighting(
         "GLS", True, "Whitening left some serial correlation. The standard errors and the set allow for it."
     ),
 }
@@ -44,16 +47,18 @@ class Weighted:
     unit_weights: Floats
 
 
-def apply_weighting(panel: Panel, whiten: bool, known: Products | None = None, rho: float = 0.0) -> Weighted:
+def apply_weighting(panel: Panel, rho: float | None, known: Products | None = None) -> Weighted:
     """Both ρ and the weights come from the fit in which every unit has its own slopes, so no grouping enters.
 
     That fit includes any instruments. OLS residuals are smaller where instruments and errors happen to agree, so
     weights from those would bias 2SLS. ``known`` are the panel's own cross-products, if they are at hand.
-    A ``rho`` other than 0 is used as it is.
+    The rows are whitened for ``rho``; with None, it is estimated.
     """
     measured = informative_rows(panel).panel.with_instruments_as_slopes()
     common = CommonPart.estimate(known if known is not None and measured is panel else Products.build(measured))
-    if rho := rho or (reml_autocorrelation(common) if whiten else 0.0):
+    if rho is None:
+        rho = reml_autocorrelation(common)
+    if rho:
         del common  # its products are as large as the panel
         common = CommonPart.estimate(Products.build(replace(measured, rho=rho)))
     squares, df, noisy = np.hstack([(own.squares, own.df, own.noisy) for own in common.own_regressions()])

@@ -10,8 +10,8 @@ from panels import make_panel, model
 from scipy import stats
 
 from gpanel import GroupedPanelOLS, OptionError
-from gpanel.estimation.covariances import COVARIANCES, CovarianceType
-from gpanel.estimation.estimators import ESTIMATORS, Classification, Estimator
+from gpanel.fitting.covariances import COVARIANCES, CovarianceType
+from gpanel.fitting.estimators import ESTIMATORS, Estimator, Partition
 from gpanel.fitting.fit_options import FitKeywords
 from gpanel.grouping.criteria import CRITERIA, Criterion
 from gpanel.linear.covariance.base import Covariance
@@ -22,7 +22,7 @@ DATA = make_panel(n_units=36, n_periods=30)
 
 
 def deal_in_turn(task):
-    return Classification(np.arange(task.products.panel.n_units) % task.n_groups)
+    return Partition(np.arange(task.products.panel.n_units) % task.n_groups)
 
 
 def test_a_new_estimator(monkeypatch):

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from panels import dummies, model, two_slopes
 
-from gpanel.estimation.soft import SortingError
 from gpanel.linear.covariance.base import Covariance
+from gpanel.linear.sorting_error import SortingError
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
 
@@ -31,7 +31,7 @@ def test_overlapping_groups_get_both_steps_and_the_widening_of_their_centres():
 
     fit = res._state.fit
     units = fit.mixture.units
-    error = fit.sorting.error
+    error = fit.sorting_error
     follows = np.sqrt((probabilities * (1 - probabilities)).sum(axis=0).clip(0, 1))
     widening = units.widening * units.to_user[0, 0] ** 2 * np.outer(follows, follows)
     assert (np.diag(widening) > 0.1 * res.bse**2).any()

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from gpanel.membership.tails.maxt import max_t_bounds, max_t_quantile, max_t_tail
-from gpanel.membership.tails.student import rough_cdf, upper_quantile
+from gpanel.student import rough_cdf, upper_quantile
 
 
 def random_correlations(rng, count, size, rank):

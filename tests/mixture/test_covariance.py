@@ -116,7 +116,7 @@ def test_the_set_of_estimates_against_dense_matrices():
 
 def test_the_set_of_a_panel_against_dense_matrices():
     res = model(make_panel(1, n_units=30, n_periods=20, noise=1.0)).fit(method="mixture")
-    units, _ = res._fit.measured
+    units, _ = res._fit.sorting.measured
     roots = units.precision_roots * units.scale
     variances = np.linalg.inv(roots.transpose(0, 2, 1) @ roots)
     assert_allclose(np.sqrt(np.einsum("iaa->ia", variances)), res.unit_bse, rtol=1e-6)

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gpanel import GroupedPanelOLS
-from gpanel.membership.statistics.lag_bias import _widened
 from gpanel.simulation import MIXTURE, Design, coverage_study
 from gpanel.units import summaries
+from gpanel.units.lag_bias import _widened
 from gpanel.units.noise_levels import moderate_levels
 from gpanel.units.summaries import UnitSummaries
 

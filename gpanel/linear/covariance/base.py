@@ -75,11 +75,6 @@ class Covariance:
     def unknown(cls, size: int) -> Covariance:
         return cls(np.full((size, size), np.nan), np.nan)
 
-    def reordered(self, places: Ints) -> Covariance:
-        """For the coefficients at these places. It must not be CR2's."""
-        df = None if self.coefficient_df is None else self.coefficient_df[places]
-        return replace(self, matrix=self.matrix[np.ix_(places, places)], coefficient_df=df)
-
     def masked(self, usable: Bools) -> Covariance:
         """Exactly symmetric, with NaN outside the usable rows and columns."""
         matrix = (self.matrix + self.matrix.T) / 2

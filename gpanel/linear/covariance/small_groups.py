@@ -17,12 +17,12 @@ from gpanel._typing import Floats, Ints
 from gpanel.linalg import TINY
 from gpanel.linear.covariance.base import Covariance, cluster_runs
 from gpanel.linear.ols import LeastSquares, places
-from gpanel.linear.soft import SoftFit
+from gpanel.linear.soft import SoftLeastSquares
 
 _NONE = 1e-6  # degrees of freedom. A group with so few gets no standard errors
 
 
-def for_small_groups(covariance: Covariance, fit: SoftFit, clusters: Sequence[Ints]) -> Covariance:
+def for_small_groups(covariance: Covariance, fit: SoftLeastSquares, clusters: Sequence[Ints]) -> Covariance:
     """From a covariance that has the factor C/(C − 1)."""
     members = fit.probabilities * fit.products.informative
     counts = [effective_clusters(fit, members, fit.products.gram, codes) for codes in clusters]

@@ -19,11 +19,11 @@ from gpanel._typing import Floats
 from gpanel.linalg import TINY, inverse_roots
 from gpanel.linear.basis import Basis, slope_basis
 from gpanel.membership.statistics.moments import ROUNDING, FitToTest, Moments, VarianceOptions
-from gpanel.membership.tails.evidence import Evidence
 from gpanel.mixture.one_step import slope_error
 from gpanel.panel.kernels import LagWeights
 from gpanel.tuning import MAX_AUTOCORRELATION
 from gpanel.units.autocorrelation import pooled_autocorrelation
+from gpanel.units.evidence import Evidence
 from gpanel.units.regression import Kernels, OwnRegression, Sandwich, own_regressors
 from gpanel.units.slopes import UnitSlopes
 

@@ -22,10 +22,10 @@ from gpanel.linalg import TINY
 from gpanel.linear.basis import Basis, slope_basis
 from gpanel.linear.coefficients import Coefficients
 from gpanel.membership.statistics.moments import FitToTest, Moments, VarianceOptions
-from gpanel.membership.tails.evidence import Evidence
 from gpanel.mixture.one_step import slope_error
 from gpanel.panel import Panel
 from gpanel.panel.panel import Block
+from gpanel.units.evidence import Evidence
 from gpanel.units.first_stages import FirstStages
 from gpanel.units.regression import OwnRegression
 from gpanel.units.summaries import NoiseModel, summarise
@@ -124,4 +124,4 @@ def _slope_uncertainty(fit: InstrumentedFit, basis: Basis, noise: NoiseModel) ->
 
     units = summarise(fit.panel, basis, on_fitted_values, noise)
     error = slope_error(units.precision_roots, units.misfits, fit.labels)
-    return error if fit.mixture is None else error + np.add(*fit.mixture.allowance(units.scale))
+    return error if fit.sorting is None else error + np.add(*fit.sorting.mixture.allowance(units.scale))

@@ -9,8 +9,8 @@ import numpy as np
 
 from gpanel._typing import Bools, Floats
 from gpanel.membership.statistics.moments import Moments
-from gpanel.membership.tails.evidence import Evidence
 from gpanel.panel.kernels import LagWeights
+from gpanel.units.evidence import Evidence
 
 # A bandwidth far beyond the sample sums a centred series to nothing: below this share of its plain variance.
 _COLLAPSED = 1e-13

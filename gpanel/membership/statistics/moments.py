@@ -27,13 +27,13 @@ import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.linear.coefficients import Coefficients, GroupFits
-from gpanel.membership.tails.evidence import Evidence
-from gpanel.mixture.fit import MixtureFit
 from gpanel.panel import Panel
 from gpanel.panel.kernels import Dependence, LagWeights
 from gpanel.panel.panel import Block
 from gpanel.units.autocorrelation import Persistence
+from gpanel.units.evidence import Evidence
 from gpanel.units.regression import OwnRegression
+from gpanel.units.slope_model import SlopeSorting
 from gpanel.units.slopes import UnitSlopes
 
 R = TypeVar("R")
@@ -154,7 +154,7 @@ class FitToTest(ABC):
     labels: Ints
     coefficients: Coefficients
     by_unit: bool
-    mixture: MixtureFit | None
+    sorting: SlopeSorting | None
 
     @abstractmethod
     def adjusted_evidence(self, options: VarianceOptions) -> Evidence:

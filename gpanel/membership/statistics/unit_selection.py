@@ -12,8 +12,8 @@ from gpanel._typing import Bools, Ints
 from gpanel.membership.statistics.long_run import studentise, t_reference
 from gpanel.membership.statistics.moments import FitToTest, Moments
 from gpanel.membership.tails.critical_values import BonferroniTails
-from gpanel.membership.tails.student import upper_quantile
 from gpanel.panel.kernels import LagWeights
+from gpanel.student import upper_quantile
 
 
 def moment_selection(fit: FitToTest, lags: LagWeights, beta: float) -> Bools:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from gpanel.limits import MAX_CELLS, check_limit
 from gpanel.membership.statistics.long_run import long_run_evidence
 from gpanel.membership.statistics.moments import FitToTest, VarianceOptions
-from gpanel.membership.tails.evidence import Evidence
+from gpanel.units.evidence import Evidence
 
 
 @dataclass(frozen=True)

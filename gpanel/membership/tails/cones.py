@@ -26,7 +26,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.membership.tails.student import survival
+from gpanel.student import survival
 
 PRECISION = 1.2e-3  # the relative standard error aimed at, by an estimate that overstates it
 

@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 
 from gpanel._typing import Bools, Floats
-from gpanel.membership.tails.evidence import Evidence
 from gpanel.membership.tails.maxt import max_t_bounds, max_t_quantile, max_t_tail
-from gpanel.membership.tails.student import survival, upper_quantile
+from gpanel.student import survival, upper_quantile
+from gpanel.units.evidence import Evidence
 
 _CHEAP_INTEGRALS = 3  # up to so many moments, an integral costs no more than bounds on it
 

@@ -18,7 +18,7 @@ from gpanel._typing import Floats
 from gpanel.linalg import solve_vectors
 from gpanel.membership.tails.cones import cone_tail
 from gpanel.membership.tails.plackett import pair_excess, plackett_tail
-from gpanel.membership.tails.student import survival, upper_quantile
+from gpanel.student import survival, upper_quantile
 
 _CHUNK_NUMBERS = 2**17  # in a working array, which then stays near the size of the processor's cache
 _LEAST_CHUNK_DIMENSION = 4  # below this, quadrature nodes and not d³ set the size of the arrays

@@ -19,7 +19,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.membership.tails.student import rough_cdf, survival
+from gpanel.student import rough_cdf, survival
 
 Rule = tuple[Floats, Floats]  # nodes and weights
 

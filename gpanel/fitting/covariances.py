@@ -6,15 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from gpanel.estimation.bootstrap import bootstrap
-from gpanel.estimation.pipeline import Estimate
+from gpanel.fitting.bootstrap import Estimate, bootstrap
 from gpanel.linear.covariance import sandwich
 from gpanel.linear.covariance.base import Covariance, CovarianceOptions, estimable
 from gpanel.linear.covariance.clustered import clustered
 from gpanel.linear.covariance.cr2 import cr2
 from gpanel.linear.covariance.small_groups import for_small_groups
 from gpanel.linear.ols import LeastSquares
-from gpanel.linear.soft import SoftFit
+from gpanel.linear.soft import SoftLeastSquares
 
 
 @dataclass(frozen=True)
@@ -58,8 +57,8 @@ def _conditional(
 
 
 def _from_likelihood(estimate: Estimate, options: CovarianceOptions) -> Covariance:
-    assert estimate.mixture is not None
-    return estimate.mixture.covariance
+    assert estimate.own is not None
+    return estimate.own
 
 
 COVARIANCES: dict[str, CovarianceType] = {
@@ -103,9 +102,9 @@ def covariance_of(estimate: Estimate, options: CovarianceOptions) -> Covariance:
     """The covariance that ``options`` asks for, with NaN for each coefficient that has none."""
     kind = COVARIANCES[options.cov_type]
     covariance = kind.compute(estimate, options)
-    if estimate.sorting is not None and estimate.sorting.error is not None and not kind.resamples:
-        covariance = estimate.sorting.error.added_to(covariance)
+    if estimate.error is not None and not kind.resamples:
+        covariance = estimate.error.added_to(covariance)
         if options.clusters and options.debiased and not kind.few_clusters and estimate.reported.slopes.size:
-            assert isinstance(estimate.fit, SoftFit)
+            assert isinstance(estimate.fit, SoftLeastSquares)
             covariance = for_small_groups(covariance, estimate.fit, options.clusters)
     return covariance.masked(estimable(estimate.fit, estimate.reported, options.clusters) & covariance.has_enough_df)

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.estimation.path_sorting import SortedPaths
-from gpanel.estimation.soft import SecondStep
 from gpanel.linalg import TINY
 from gpanel.linear.coefficients import GroupFits
 from gpanel.linear.ols import places
 from gpanel.linear.soft import paths_of_series
+from gpanel.linear.soft_step import SecondStep
+from gpanel.linear.sorting_error import Influences
+from gpanel.mixture.covariance import CentreErrors
 
 _LEAST_UNITS = 1.5
 
@@ -29,7 +30,7 @@ class PathErrors:
     df: Floats
 
     @classmethod
-    def of(cls, step: SecondStep, sorting: SortedPaths) -> PathErrors:
+    def of(cls, step: SecondStep, influences: Influences, errors: CentreErrors | None) -> PathErrors:
         fit = step.fit
         panel = fit.panel
         probabilities = fit.probabilities
@@ -43,8 +44,10 @@ class PathErrors:
             present[block.units] = part.unit_period_sums(part.weigh(np.ones((1, part.n_rows))))[:, 0]
         for values, solver in zip(own, fit.solvers, strict=True):
             values[:] = solver.solve(values)
-        of_coefficients = np.add(*step.influence(sorting))[:, places(panel.columns, n_groups)[:, :-1]]
-        influence = probabilities[..., None] * own + sorting.influence_on_group_totals(own)
+        of_coefficients = influences.total[:, places(panel.columns, n_groups)[:, :-1]]
+        influence = probabilities[..., None] * own
+        if errors is not None:
+            influence += errors.uncertainty.influence_on_group_totals(own)
         influence -= of_coefficients.transpose(1, 0, 2) @ paths_of_series(panel, probabilities)[:, :-1]
 
         # As for slopes, the effective number of units gives the factor and the degrees of freedom.

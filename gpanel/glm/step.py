@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.estimation.soft import SortingError
 from gpanel.glm.bias import correction
 from gpanel.glm.rows import Copies, Observed
 from gpanel.glm.solver import Solution, solve
-from gpanel.linear.coefficients import Coefficients
+from gpanel.linear.coefficients import Coefficients, slope_order
 from gpanel.linear.covariance.base import Covariance, CovarianceOptions, estimable, ratio
 from gpanel.linear.covariance.clustered import clustered
 from gpanel.linear.covariance.small_groups import effective_clusters, with_cluster_counts
+from gpanel.linear.sorting_error import Influences, SortingError
 from gpanel.linear.unit_sums import memberships
-from gpanel.mixture.covariance import Uncertainty
+from gpanel.mixture.covariance import CentreErrors
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +40,20 @@ class LikelihoodStep:
             reported = reported.with_vector(reported.vector + correction(copies, solution, n_lags))
         return cls(observed, copies, solution, reported)
 
-    def sorting_error(self, uncertainty: Uncertainty, scale: Floats, columns: Ints) -> SortingError:
-        """The mixture's slopes are those of the ``columns``, times ``scale``."""
+    @property
+    def order(self) -> Ints:
+        return slope_order(self.original.panel, self.solution.fit.products.basis.kept, self.reported)
+
+    def influences(self, errors: CentreErrors | None) -> Influences | None:
+        """None for one group, which has no use for them."""
         copies, fit = self.copies, self.solution.fit
-        shape = (len(fit.influence), copies.n_groups, self.original.panel.n_units)
-        weighted, by_group = np.zeros((2, *shape))
-        weighted[:, copies.groups, copies.units] = fit.influence @ fit.unit_scores()
-        by_group[:, copies.groups, copies.units] = weighted[:, copies.groups, copies.units] / copies.probabilities
-        error = SortingError.of(weighted.sum(axis=1).T, uncertainty.influence_on_expectations(by_group))
-        on_centres = np.zeros((fit.panel.n_slopes, len(columns)))
-        on_centres[columns, np.arange(len(columns))] = 1 / scale
-        doubt = np.bincount(copies.groups, copies.probabilities * (1 - copies.probabilities), copies.n_groups)
-        return error.with_rivals(uncertainty.beyond_local(np.kron(np.eye(copies.n_groups), on_centres)), doubt)
+        if copies.n_groups == 1:
+            return None
+        probabilities = np.zeros((copies.n_groups, self.original.panel.n_units))
+        probabilities[copies.groups, copies.units] = copies.probabilities
+        by_group = np.zeros((len(fit.influence), *probabilities.shape))
+        by_group[:, copies.groups, copies.units] = fit.influence @ fit.unit_scores() / copies.probabilities
+        return Influences.of(by_group, probabilities, np.ones(probabilities.shape[1], dtype=bool), errors)
 
     def covariance(self, options: CovarianceOptions, error: SortingError | None) -> Covariance:
         """``options.clusters`` are those of the original rows. Without any, it is the inverse information."""

@@ -15,8 +15,8 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.limits import chunks
 from gpanel.linalg import inverse_cholesky
-from gpanel.membership.tails.evidence import Evidence
 from gpanel.mixture.estimates import Misfits
+from gpanel.units.evidence import Evidence
 
 _SAME_FIT = 1e-20  # groups that a unit sees as closer than this, in squared standard errors, are one to it
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.membership.tails.student import survival
+from gpanel.student import survival
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+import numpy as np
+
 from gpanel._typing import Floats, Ints
 from gpanel.exceptions import OptionError
 from gpanel.linear.instrument_strength import first_stage_f
 from gpanel.linear.ols import LeastSquares, least_squares
 from gpanel.linear.products import Products
-from gpanel.linear.soft import SoftFit
+from gpanel.linear.soft import SoftLeastSquares
 from gpanel.linear.two_stage import two_stage
 from gpanel.panel import Columns
-from gpanel.units.fitted_values import with_fitted_values
 
 
 class Regression:
@@ -24,14 +25,17 @@ class Regression:
     def fit(self, products: Products, labels: Ints, n_groups: int, members: Floats | None = None) -> LeastSquares:
         return least_squares(products, labels, n_groups, members)
 
-    def fit_softly(self, products: Products, probabilities: Floats) -> SoftFit:
+    def fit_softly(self, products: Products, probabilities: Floats) -> SoftLeastSquares:
         """With each unit counted in each group by its probability, given as (groups, units)."""
         fit = self.fit(products, probabilities.argmax(axis=0), len(probabilities), probabilities)
-        return SoftFit.of(fit, probabilities)
+        return SoftLeastSquares.of(fit, probabilities)
 
-    def for_search(self, products: Products, softly: bool) -> Products:
-        """The cross-products to find groups from. If ``softly``, their probabilities will weight this regression."""
-        return products
+    def pooled(self, products: Products) -> Floats:
+        """The coefficients of one group, with no weights but the user's; NaN for a regressor that was dropped."""
+        # y* is y less that fit.
+        return np.where(
+            products.basis.kept, -products.basis.original(products.panel.columns.intercept)[-1, :-1], np.nan
+        )
 
     def first_stage_f(self, products: Products, labels: Ints, n_groups: int) -> Floats | None:
         return None
@@ -63,8 +67,8 @@ class InstrumentedRegression(Regression):
     def fit(self, products: Products, labels: Ints, n_groups: int, members: Floats | None = None) -> LeastSquares:
         return two_stage(products, labels, n_groups, members)
 
-    def for_search(self, products: Products, softly: bool) -> Products:
-        return with_fitted_values(products, own_controls=softly)
+    def pooled(self, products: Products) -> Floats:
+        return self.fit(products, np.zeros(products.panel.n_units, dtype=int), 1).coefficients.vector
 
     def first_stage_f(self, products: Products, labels: Ints, n_groups: int) -> Floats | None:
         return first_stage_f(products, labels, n_groups)

@@ -13,7 +13,9 @@ from scipy import stats
 
 from gpanel._typing import Bools, Floats
 from gpanel.linear.coefficients import Coefficients
+from gpanel.linear.kinds import Regression
 from gpanel.linear.ols import LeastSquares
+from gpanel.linear.products import Products
 from gpanel.tuning import DEPARTURE_LEVEL, DEPARTURE_SHARE
 
 _ROUNDING = 1e-6  # of a coefficient's own sampling error
@@ -76,3 +78,15 @@ def _is_slope(fit: LeastSquares) -> Bools:
     columns = fit.panel.columns
     are_levels = columns.n_slopes == 1 and columns.has_group_intercept
     return np.asarray((columns.terms(fit.coefficients.n_groups) != columns.intercept) | are_levels)
+
+
+def departure_of_partition(
+    fit: LeastSquares, unweighted: Products, regression: Regression, searched: bool
+) -> Departure:
+    """Compare a weighted ``fit`` at given memberships with the unweighted one."""
+    ordinary = regression.fit(unweighted, fit.labels, fit.coefficients.n_groups)
+    return Departure.of(fit.coefficients, _influence(fit), ordinary, _influence(ordinary), searched)
+
+
+def _influence(fit: LeastSquares) -> Floats:
+    return np.asarray(fit.influence @ fit.unit_scores()).T

@@ -1,0 +1,79 @@
+"""Carrying out ``GroupedEstimates.fit``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from gpanel._typing import Floats
+from gpanel.exceptions import ConvergenceWarning, warn
+from gpanel.fitting import checks
+from gpanel.fitting.base import BaseFit, BaseState, Inference, numbered
+from gpanel.fitting.estimators import EstimationOptions
+from gpanel.fitting.group_number import MOST_BY_DEFAULT, GroupNumbers, default_candidates, mixture_rule
+from gpanel.fitting.soft import SoftFit, fit_soft
+from gpanel.intake.estimates import EstimateTable
+from gpanel.linear.covariance.base import Covariance
+from gpanel.mixture.fit import MixtureFit
+from gpanel.parallel import one_blas_thread
+from gpanel.units.given import EstimateSorting, GivenEstimates, GivenUnits
+
+_INTERCEPTS = ("Intercept", "const")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EstimatesFit(BaseFit):
+    """The mixture of a ``table`` of estimates. Its centres are the result."""
+
+    sorting: EstimateSorting = field()
+    table: EstimateTable
+
+    @property
+    def mixture(self) -> MixtureFit:
+        return self.sorting.mixture
+
+    @property
+    def units(self) -> pd.Index:
+        return self.table.units
+
+    @property
+    def slope_terms(self) -> list[str]:
+        return list(self.table.terms)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{term}[g{group}]" for group in self.groups for term in self.slope_terms]
+
+    @property
+    def params(self) -> Floats:
+        return self.sorting.centres.vector
+
+
+def fit_estimates(table: EstimateTable, n_groups: int | None, options: EstimationOptions) -> BaseState:
+    units = GivenUnits(GivenEstimates(table.params, table.cov, table.df), table.terms.isin(_INTERCEPTS), options.budget)
+    if n_groups is None:
+        numbers = GroupNumbers(default_candidates(len(table.units)), mixture_rule())
+    else:
+        numbers = GroupNumbers([n_groups])
+    with one_blas_thread():
+        found: SoftFit[Any] = fit_soft(units, None, numbers)
+        sorting, errors = found.sorting, found.errors
+        assert isinstance(sorting, EstimateSorting) and errors is not None
+        # One group without a spread is fixed-effect meta-analysis, which needs no more than the variances given.
+        is_fixed_effect = sorting.centres.n_groups == 1 and not sorting.mixture.spread.any()
+        matrix = errors.model_covariance() if is_fixed_effect else errors.covariance()
+    fit = EstimatesFit(
+        groups=numbered(sorting.centres.n_groups),
+        labels=sorting.mixture.probabilities.argmax(axis=0),
+        options=options,
+        inference=Inference("mixture", "", use_t=not is_fixed_effect),
+        converged=found.converged,
+        sorting=sorting,
+        table=table,
+    )
+    checks.warn_of_search(fit)
+    if n_groups is None and fit.n_groups == MOST_BY_DEFAULT:
+        warn(f"The BIC chose {fit.n_groups} groups, the most that it tried. Give more in n_groups.", ConvergenceWarning)
+    return BaseState(fit, Covariance(matrix, errors.df), found.choice)

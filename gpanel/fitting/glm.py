@@ -1,0 +1,211 @@
+"""Carrying out ``GroupedPanelGLM.fit``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.exceptions import DataError, listing, show
+from gpanel.fitting import checks
+from gpanel.fitting.base import numbered
+from gpanel.fitting.glm_inputs import GLMOptions, Offsets, statsmodels_family
+from gpanel.fitting.glm_state import GLMState, observed_rows
+from gpanel.fitting.group_number import (
+    GroupNumbers,
+    candidate_counts,
+    given_groups,
+    group_count,
+    mixture_rule,
+    warn_of_choice,
+)
+from gpanel.fitting.grouped_fit import GLMFit, vector_names
+from gpanel.fitting.model_data import ModelData
+from gpanel.fitting.soft import fit_soft
+from gpanel.fitting.uncertainty import plan_covariance
+from gpanel.glm.bias import default_lags
+from gpanel.glm.families import Family
+from gpanel.glm.model import LikelihoodSorting, LikelihoodUnits
+from gpanel.glm.rows import Observed, keep_rows, varying_rows
+from gpanel.glm.solver import MOST_STEPS, Solution, solve, solve_effects
+from gpanel.glm.sorting import UnitEvidence
+from gpanel.glm.step import LikelihoodStep
+from gpanel.glm.unit_likelihoods import UnitLikelihoods
+from gpanel.intake.metadata import ModelMetadata
+from gpanel.linear.sorting_error import SortingError
+from gpanel.mixture.fit import Mixture
+from gpanel.panel import Panel
+from gpanel.parallel import one_blas_thread
+
+
+class GLMFitter:
+    """One model with one set of options, ready to fit any number of groups."""
+
+    def __init__(
+        self, data: ModelData, metadata: ModelMetadata, family: Family, offsets: Offsets, options: GLMOptions
+    ) -> None:
+        self.data = data
+        self.metadata = metadata
+        self.offsets = offsets
+        self.options = options.shared
+        self.estimation = options.shared.estimation
+        panel = data.sample.panel
+        kept = varying_rows(panel, family)
+        if not kept.any() or np.ptp(panel.y[kept]) == 0:
+            within = " within any entity or period that the effects do not fit" if panel.effects else ""
+            raise DataError(f"The outcome {show(metadata.outcome)} does not vary{within}.")
+        self.observed, self.kept, self.units = keep_rows(observed_rows(panel, offsets, family), kept)
+        self.n_lags = _correction_lags(options, self.observed, metadata)
+        self.covariance_options, self.inference = plan_covariance(self.options, data, metadata, kept)
+        with one_blas_thread():
+            one_group = np.zeros(len(self.units), dtype=int)
+            pooled = solve(self.observed, one_group, 1, self.observed.start(), self.estimation.max_iter)
+        # The working rows are as large as the panel, and only what they show of the regressors is needed.
+        self.products = replace(pooled.fit.products, panel=self.observed.panel, period_sums=None)
+        self.pooled, self.pooled_index = pooled.fit.coefficients, pooled.index
+        checks.warn_of_dropped(self.products, metadata)
+        self._require_solved(pooled, None)
+
+    def fit(self, n_groups: int | None) -> GLMState:
+        if self.options.membership is not None:
+            labels, groups = given_groups(self.options.membership, self.metadata, "membership", n_groups)
+            checks.check_model(self.metadata, group_count(len(groups)))
+            return self._at_labels(labels, groups)
+        if n_groups is None and self.products.n_slopes:
+            return self.select(None)
+        n_groups = n_groups or 1
+        if n_groups == 1 and (not self.products.n_slopes or self.metadata.calendar.doubt):
+            return self._at_labels(np.zeros(len(self.metadata.units), dtype=int), numbered(1))
+        return self._softly(GroupNumbers([n_groups]))
+
+    def select(self, candidates: Any) -> GLMState:
+        counts = candidate_counts(candidates, int(self.products.informative.sum()))
+        return self._softly(GroupNumbers(counts, mixture_rule(), self.options.n_jobs, self.options.progress))
+
+    def _softly(self, numbers: GroupNumbers) -> GLMState:
+        with one_blas_thread():
+            units = self._unit_model(max(numbers.counts))
+            found = fit_soft(units, _ScoreEquations(self, units), numbers)
+            warn_of_choice(found.choice, int(self.products.informative.sum()))
+            assert found.step is not None and isinstance(found.sorting, LikelihoodSorting)
+            probabilities = found.sorting.mixture.probabilities
+            error = None if found.influences is None else found.influences.error
+            state = self._finish(found.step, probabilities.argmax(axis=0), numbered(len(probabilities)), error)
+        fit = replace(state.fit, sorting=found.sorting, converged=found.converged)
+        return replace(state, fit=fit, selection=found.choice)
+
+    def _unit_model(self, most_groups: int) -> LikelihoodUnits:
+        if not self.products.n_slopes:
+            raise DataError("Groups differ in their slopes, and the model has no group-specific term that varies.")
+        checks.check_model(self.metadata, most_groups)
+        checks.check_searchable(self.products, self.metadata, most_groups, self.estimation.estimator)
+        self.metadata.calendar.require_order("Sorting the units")
+        columns = np.flatnonzero(self.products.basis.kept[self.metadata.columns.x])
+        evidence = UnitEvidence.gather(UnitLikelihoods.around(self.observed, self.pooled_index, columns))
+        return LikelihoodUnits(evidence, self.pooled, self.units, len(self.metadata.units), self.estimation.budget)
+
+    def step(self, probabilities: Floats, start: Floats, groups: pd.Index) -> LikelihoodStep:
+        step = LikelihoodStep.run(self.observed, probabilities, start, self.n_lags, self.estimation.max_iter)
+        self._require_solved(step.solution, groups)
+        return step
+
+    def _at_labels(self, labels: Ints, groups: pd.Index) -> GLMState:
+        with one_blas_thread():
+            step = self.step(np.eye(len(groups))[:, labels[self.units]], self.pooled_index, groups)
+            return self._finish(step, labels, groups, None)
+
+    def _finish(self, step: LikelihoodStep, labels: Ints, groups: pd.Index, error: SortingError | None) -> GLMState:
+        observed = self.observed
+        panel = self.data.sample.panel
+        # Each unit's copy in its most probable group.
+        is_own = step.copies.groups == labels[self.units][step.copies.units]
+        start = step.solution.index[step.copies.observed.panel.units.spread(is_own)]
+        effects = solve_effects(observed, labels[self.units], step.reported, start, self.estimation.max_iter)
+        entity_effects, paths = _all_effects(panel, self.kept, effects)
+        informative = np.zeros(panel.n_units, dtype=bool)
+        informative[self.units] = self.products.informative
+        family = statsmodels_family(observed.family)
+        means = observed.family.mean(effects.index)
+        fit = GLMFit(
+            metadata=self.metadata,
+            groups=groups,
+            labels=labels,
+            coefficients=replace(step.reported, paths=paths),
+            uncorrected=step.solution.fit.coefficients,
+            kept=self.products.basis.kept,
+            seen=panel.effects.seen(panel, labels, len(groups)),
+            n_parameters=step.n_parameters,
+            options=self.estimation,
+            inference=self.inference,
+            informative=informative,
+            pooled=self.pooled.vector,
+            family=observed.family.name,
+            n_lags=self.n_lags,
+            n_rows=observed.panel.n_rows,
+            n_entities=len(observed.panel.entities),
+            log_likelihood=float(family.loglike(observed.panel.y, means, freq_weights=observed.weights)),
+            deviance=float(family.deviance(observed.panel.y, means, freq_weights=observed.weights)),
+            entity_effects=entity_effects,
+        )
+        return GLMState(fit, step.covariance(self.covariance_options, error), data=self.data, offsets=self.offsets)
+
+    def _require_solved(self, solution: Solution, groups: pd.Index | None) -> None:
+        if solution.diverging.any():
+            names = np.array(self.metadata.regressors) if groups is None else vector_names(self.metadata, groups)
+            remedy = "Drop the term, or those rows." if groups is None else "Use fewer groups, or make the term common."
+            raise DataError(
+                f"Separation: {listing(names[solution.diverging].tolist())} predicts the outcome perfectly in some "
+                f"rows, so the likelihood has no maximum and the coefficient is infinite. {remedy}"
+            )
+        if not solution.converged:
+            more_steps = " Or raise max_iter." if self.estimation.max_iter < MOST_STEPS else ""
+            raise DataError(
+                f"The solver for the {self.observed.family.name} likelihood did not converge in "
+                f"{min(self.estimation.max_iter, MOST_STEPS)} steps. Look for regressors with extreme values, or try "
+                f"fewer groups.{more_steps}"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _ScoreEquations:
+    """The regression of the second step, which starts at each unit's mean slopes."""
+
+    fitter: GLMFitter
+    units: LikelihoodUnits
+
+    def fit(self, mixture: Mixture) -> LikelihoodStep:
+        probabilities = mixture.probabilities
+        return self.fitter.step(probabilities, self.units.index_at(mixture), numbered(len(probabilities)))
+
+
+def _correction_lags(options: GLMOptions, observed: Observed, metadata: ModelMetadata) -> int | None:
+    """None if there is no bias to correct."""
+    panel = observed.panel
+    n_lags = 0
+    if panel.effects.entity:
+        n_lags = default_lags(panel) if options.bandwidth is None else options.bandwidth
+    if n_lags:
+        metadata.calendar.require_order("The correction of the bias")
+    return n_lags if options.corrects and panel.effects and (observed.family.is_binary or n_lags) else None
+
+
+def _all_effects(panel: Panel, kept: Bools, effects: Solution) -> tuple[Floats, Floats | None]:
+    """An entity or period that has no row left gets −∞ if its outcome is always 0, +∞ if always 1, and else NaN."""
+
+    def infinite(totals: Floats, counts: Floats) -> Floats:
+        return np.select([totals == 0, totals == counts], [-np.inf, np.inf], np.nan)
+
+    entities = panel.entities
+    of_entities = np.zeros(len(entities))
+    if panel.effects.entity:
+        of_entities = infinite(entities.sum(panel.y), entities.lengths * 1.0)
+        of_entities[np.logical_or.reduceat(kept, entities.starts)] = effects.entity_effects
+    if (paths := effects.fit.coefficients.paths) is None:
+        return of_entities, None
+    count = partial(np.bincount, panel.period, minlength=panel.n_periods)
+    counted = entities.spread(np.isfinite(of_entities))
+    return of_entities, np.where(count(kept) > 0, paths, infinite(count(panel.y * counted), count(counted)))

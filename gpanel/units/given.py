@@ -1,0 +1,90 @@
+"""The unit model for estimates that were made elsewhere."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpanel._typing import Bools, Floats
+from gpanel.linear.coefficients import Coefficients, order_by_slopes
+from gpanel.mixture.covariance import CentreErrors, FirstStep
+from gpanel.mixture.estimates import NORMAL_DF, Misfits, UnitEstimates
+from gpanel.mixture.fit import Maxima, Mixture
+from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.search import Budget
+from gpanel.units.distances import distance_evidence
+from gpanel.units.evidence import Evidence
+from gpanel.units.sorting import Classified, Sorting, TestedRows
+
+
+@dataclass(frozen=True, eq=False)
+class GivenEstimates:
+    """``params`` as (units, p), their covariances as (units, p, p), and the degrees of freedom behind those.
+
+    The mixture takes them less their median, and in typical standard errors.
+    """
+
+    params: Floats
+    cov: Floats
+    df: Floats
+
+    @cached_property
+    def origin(self) -> Floats:
+        return np.median(self.params, axis=0)
+
+    @cached_property
+    def scale(self) -> Floats:
+        return 1 / np.median(np.sqrt(np.einsum("iaa->ia", self.cov)), axis=0)
+
+    @cached_property
+    def units(self) -> UnitEstimates:
+        cov = (self.cov + self.cov.swapaxes(1, 2)) / 2 * np.outer(self.scale, self.scale)
+        roots = np.linalg.inv(np.linalg.cholesky(cov))
+        z_scores = np.einsum("iab,ib->ia", roots, self.scaled(self.params))
+        return UnitEstimates.independent(roots, z_scores, np.minimum(self.df, NORMAL_DF))
+
+    def scaled(self, params: Floats) -> Floats:
+        return np.asarray((params - self.origin) * self.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class EstimateSorting(Sorting[GivenEstimates]):
+    given: GivenEstimates
+
+    def evidence(self, rows: TestedRows | None) -> Evidence:
+        units = self.given.units
+        misfits = units.misfits(Parameters.at_centres(self.given.scaled(self.centres.slopes), 0))
+        tested = Misfits(units.precision_roots, misfits, units.df, np.ones(len(units), dtype=bool))
+        return distance_evidence(tested, *self.mixture.allowance(self.given.scale))
+
+    def classify(self, rows: GivenEstimates) -> Classified:
+        return self._at_fitted_groups(rows.units, rows.scaled(self.centres.slopes), rows.scale, None)
+
+
+@dataclass(frozen=True, eq=False)
+class GivenUnits:
+    """``is_intercept`` marks the terms that number the groups last."""
+
+    given: GivenEstimates
+    is_intercept: Bools
+    budget: Budget
+
+    def search(self, n_groups: int, rough: bool) -> Maxima:
+        return Maxima(self.budget.search(self.given.units, n_groups, rough))
+
+    def sort(self, candidate: Maxima) -> Mixture:
+        # Standard errors are often a function of their estimates. Shares that followed them would count those twice.
+        mixture = candidate.refined(self.given.units, self.budget.max_iter, None)
+        return mixture.renumbered(order_by_slopes(mixture.at.centres, self.is_intercept))
+
+    def conclude(self, mixture: Mixture) -> tuple[EstimateSorting, CentreErrors]:
+        given = self.given
+        fit, uncertainty = mixture.conclude(FirstStep.none(len(given.params)), given.scale)
+        centres = given.origin + mixture.at.centres / given.scale
+        to_user = np.diag(1 / given.scale)
+        sorting = EstimateSorting(
+            fit.with_user_scale(to_user, given.origin), Coefficients.from_vector(centres.ravel(), *centres.shape), given
+        )
+        return sorting, CentreErrors.of_centres(uncertainty, to_user, mixture.maxima.df)

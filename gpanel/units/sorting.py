@@ -1,0 +1,105 @@
+"""What the driver asks of a model's units, and what every sorting of units leaves behind.
+
+There are four unit models: the units' own slopes, their time paths, their likelihoods, and estimates that were given.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.linear.coefficients import Coefficients
+from gpanel.mixture.covariance import CentreErrors
+from gpanel.mixture.fit import MixtureFit
+from gpanel.mixture.likelihood import Likelihood, Observations
+from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.precision_shares import shares_at
+from gpanel.mixture.shares import Shares
+from gpanel.mixture.spread import spread_of
+from gpanel.panel import Panel
+from gpanel.units.evidence import Evidence
+from gpanel.units.summaries import NoiseModel
+
+
+class Posterior(Protocol):
+    """A mixture at its maximum. ``probabilities`` are (groups, units), here and wherever gpanel holds an array."""
+
+    @property
+    def probabilities(self) -> Floats: ...
+
+    @property
+    def converged(self) -> bool: ...
+
+    def renumbered(self: P, order: Ints) -> P:
+        """With group ``order[g]`` as group g."""
+
+
+P = TypeVar("P", bound=Posterior)
+NewRows = TypeVar("NewRows")
+
+
+class UnitModel(Protocol[P]):
+    """The evidence on each unit, and the mixture that it goes into."""
+
+    def search(self, n_groups: int, rough: bool) -> Any:
+        """The best maximum found with so many groups. A ``rough`` one serves only to compare numbers of groups."""
+
+    def sort(self, candidate: Any) -> P:
+        """That maximum in full precision, with the groups in the order of their centres."""
+
+    def conclude(self, mixture: P) -> tuple[Sorting[Any], CentreErrors | None]:
+        """What is kept of the mixture, and its errors. One group with a time path has none."""
+
+
+class TestedRows(NamedTuple):
+    """The rows as the sorting weighted them, each unit's group, and what to assume of the noise."""
+
+    panel: Panel
+    labels: Ints
+    noise: NoiseModel
+
+
+class Classified(NamedTuple):
+    """Each unit's probabilities, and whether no group describes it."""
+
+    probabilities: Floats
+    outliers: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Sorting(ABC, Generic[NewRows]):
+    """A finished sorting, as a saved file holds it. ``centres`` are the mixture's, on the user's scale."""
+
+    needs_rows: ClassVar[bool] = False
+
+    mixture: MixtureFit
+    centres: Coefficients
+
+    @abstractmethod
+    def evidence(self, rows: TestedRows | None) -> Evidence:
+        """Each unit's test of each of several groups. Only a sorting that ``needs_rows`` is given any."""
+
+    @abstractmethod
+    def classify(self, rows: NewRows) -> Classified:
+        """The probabilities of the fit's units and then of new ones, with the groups held as they were fitted.
+
+        ``rows`` hold both. A short series does not show its own noise well, so it borrows from all the others.
+        """
+
+    def _at_fitted_groups(self, data: Observations, centres: Floats, scale: Floats, z: Floats | None) -> Classified:
+        """Classify ``data``, whose slopes are the user's times ``scale``, at ``centres`` in its coordinates.
+
+        ``z`` holds the units' log precisions, standardised as the fit's were.
+        """
+        mixture = self.mixture
+        sizes = mixture.spread * scale
+        spread = spread_of(mixture.spread_correlation * np.outer(sizes, sizes))
+        shares = Shares.constant(mixture.shares)
+        if mixture.units is not None and mixture.units.shares.vary and z is not None:
+            shares = shares_at(mixture.units.logits, z)
+        likelihood = Likelihood(data, Parameters(centres, spread, np.zeros(0), shares))
+        return Classified(likelihood.probabilities, likelihood.outliers)
