@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gpanel.report.us_states import STATES
 from gpanel.simulation.designs import PAPER_SLOPES, autoregress
-from gpanel.us_states import STATES
 
 QUARTERS = pd.period_range("1990Q1", periods=40, freq="Q").astype(str)
 

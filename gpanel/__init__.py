@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from gpanel import _aliases
 from gpanel._version import __version__
 from gpanel.exceptions import (
     ConvergenceWarning,
@@ -20,18 +21,16 @@ from gpanel.exceptions import (
 
 if TYPE_CHECKING:
     from gpanel import datasets, simulation
-    from gpanel.base.results import load
-    from gpanel.diagnostics.findings import HomogeneityTest
-    from gpanel.diagnostics.report import Diagnostics
-    from gpanel.estimates.model import GroupedEstimates
-    from gpanel.estimates.results import GroupedEstimatesResults
-    from gpanel.membership.comparison import compare_sets
-    from gpanel.membership.result import MembershipConfidenceSet
-    from gpanel.model import GroupedPanelOLS
-    from gpanel.nonlinear.model import GroupedPanelGLM
-    from gpanel.nonlinear.results import GroupedPanelGLMResults
-    from gpanel.results import GroupedPanelResults
-    from gpanel.selection import GroupSelection
+    from gpanel.membership.result import MembershipConfidenceSet, compare_sets
+    from gpanel.models.estimates import GroupedEstimates, GroupedEstimatesResults
+    from gpanel.models.glm import GroupedPanelGLM
+    from gpanel.models.glm_results import GroupedPanelGLMResults
+    from gpanel.models.ols import GroupedPanelOLS
+    from gpanel.models.ols_results import GroupedPanelResults
+    from gpanel.models.results import load
+    from gpanel.models.selection import GroupSelection
+    from gpanel.postestimation.diagnostics.findings import HomogeneityTest
+    from gpanel.report.diagnostics import Diagnostics
 
 __all__ = [
     "ConvergenceWarning",
@@ -63,19 +62,21 @@ __all__ = [
 
 # These are imported on first use, as SciPy's subpackages are.
 _HOMES = {
-    "Diagnostics": "diagnostics.report",
-    "GroupSelection": "selection",
-    "GroupedEstimates": "estimates.model",
-    "GroupedEstimatesResults": "estimates.results",
-    "GroupedPanelGLM": "nonlinear.model",
-    "GroupedPanelGLMResults": "nonlinear.results",
-    "GroupedPanelOLS": "model",
-    "GroupedPanelResults": "results",
-    "HomogeneityTest": "diagnostics.findings",
+    "Diagnostics": "report.diagnostics",
+    "GroupSelection": "models.selection",
+    "GroupedEstimates": "models.estimates",
+    "GroupedEstimatesResults": "models.estimates",
+    "GroupedPanelGLM": "models.glm",
+    "GroupedPanelGLMResults": "models.glm_results",
+    "GroupedPanelOLS": "models.ols",
+    "GroupedPanelResults": "models.ols_results",
+    "HomogeneityTest": "postestimation.diagnostics.findings",
     "MembershipConfidenceSet": "membership.result",
-    "compare_sets": "membership.comparison",
-    "load": "base.results",
+    "compare_sets": "membership.result",
+    "load": "models.results",
 }
+
+_aliases.install()
 
 
 def __dir__() -> list[str]:

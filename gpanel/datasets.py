@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpanel.us_states import STATES
+from gpanel.report.us_states import STATES
 
 __all__ = ["counties", "fertility", "french", "munnell"]
 

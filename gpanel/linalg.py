@@ -87,7 +87,7 @@ def floored_inverse_roots(matrices: Floats, floors: Floats) -> Floats:
 
 
 def principal_roots(grams: Floats, floor: float = _SQUARED_ROUNDING) -> Floats:
-    """The same, with the rows of R along the eigenvectors of A."""
+    """R with R'R = A for each of the ``grams``, with the rows of R along the eigenvectors of A."""
     values, vectors = np.linalg.eigh(grams)
     largest = values[..., -1:]
     nonzero = values > COLLINEAR * largest + floor
@@ -142,7 +142,7 @@ def principal_axes(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 def gram_axes(gram: Floats) -> tuple[Floats, Floats]:
-    """The same from the matrix's Gram matrix."""
+    """A matrix's principal axes and their sizes, from its Gram matrix."""
     values, vectors = np.linalg.eigh(gram)
     return values[values > _NO_SHARE][::-1], vectors.T[values > _NO_SHARE][::-1]
 

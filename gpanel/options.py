@@ -97,3 +97,24 @@ def job_count(n_jobs: Any) -> int | None:
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise OptionError(f"n_jobs must be None, a positive integer or -1 (all cores), not {show(n_jobs)}.")
     return int(n_jobs)
+
+
+# statsmodels' summaries take the outcome's name first, and gpanel's were released with ``alpha`` first. Both work.
+
+
+def in_statsmodels_order(last: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """If a method's first argument is text or None, read them as ``yname, xname, title, alpha`` and then ``last``."""
+    names = ("yname", "xname", "title", "alpha", last)
+
+    def decorate(method: Callable[..., R]) -> Callable[..., R]:
+        @functools.wraps(method)
+        def reordered(self: Any, *args: Any, **keywords: Any) -> R:
+            if not args or not (args[0] is None or isinstance(args[0], str)):
+                return method(self, *args, **keywords)
+            if len(args) > len(names):
+                raise OptionError(f"{method.__name__}() takes at most {len(names)} arguments: {', '.join(names)}.")
+            return method(self, **dict(zip(names, args, strict=False)), **keywords)
+
+        return reordered
+
+    return decorate

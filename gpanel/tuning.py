@@ -1,7 +1,7 @@
 """Every value that was chosen by simulation or by judgement and that can change a result or a warning.
 
 Each stands with its evidence. The designs are those of docs/procedures.md, which docs/scripts runs again. Rounding
-guards, and budgets that only trade time, stay beside their code.
+guards, tolerances below the printed digits, and sizes that only trade time for memory stay beside their code.
 """
 
 # The units' noise
@@ -92,3 +92,89 @@ MISLEADS_CRITERION = 0.25  # an AR(1) coefficient that raises a long-run varianc
 UNITS_PER_PERIOD = 6  # at most. A short series' halves are not quite independent, and more units would show it
 HARMLESS_BIAS = 0.2  # in standard errors: it takes a level of 5% to 7%, and short series come near it by chance
 DOMINANT_WEIGHT = 4.0  # times an equal share: a unit with more weight in a period's mean is left out
+
+# Searches in general. Each budget decides which maximum is found, where there are several.
+
+DEFAULT_STARTS = 32  # the default of n_starts
+MAX_ITER = 1_000  # a safeguard on the steps of one descent
+MOST_BY_DEFAULT = 8  # groups, where the user gives no range
+
+# The mixture's search
+
+EM_SETTLED = 3e-3  # a start stops after a step that gains less, when its centres move by under a tenth of their errors
+RELOCATION_SITES = 100  # at most so many units' slopes are tried as a new place for a centre
+MOST_RELOCATIONS = 24  # of centres to new places, the most promising first
+EM_ROUNDS = 15  # where slopes are equal, their fitted variance is then a fifteenth of a unit's sampling variance
+EM_SHORT_RUN = 10  # EM steps for every start
+EM_LONG_RUN = 25  # and further steps for the better ones
+EM_CONTINUED = 4  # one start in so many is continued
+MOST_POLISHED = 6  # distinct results that Newton's method refines, at most
+CONTENDER_DEFICIT = 2.0  # how far below the best a result of EM may lie and still be refined
+SEARCH_SAMPLE_UNITS = 3_000  # a panel with over twice as many is searched on a sample first
+MOST_UNITS_TO_RELOCATE = 1_000  # units, in a rough search. With more, each climb is dear, and the full search does it
+SAME_OPTIMUM = 0.05  # results of EM that differ by less are taken to be one
+SEARCH_TOLERANCE = 1e-5  # the tolerance of Newton's method during the search, which a final climb follows
+SAMPLE_TOLERANCE = 0.05  # the same on a sample, whose maxima are only starts for all units
+ROUGH_TOLERANCE = 1.0  # the same where the maximum serves only to compare numbers of groups
+ROUGH_STEPS = 5  # on all units
+LEAST_STARTING_SPREAD = 0.1  # of the typical squared distance from a centre, for a variance that is 0 in a diagonal Σ
+EXPLORED_UNITS = 100  # for each group: a panel with over twice as many is represented by a sample
+FIRST_GUESS_PRECISION = 0.01  # of the median unit's
+LEAST_PRECISION_VARIATION = 0.02  # the standard deviation of z below which all units are equally precise
+FARTHEST_PRECISION = 2.5  # standard deviations, so that a few extreme units do not decide λ
+
+# The allowance for the error in the mixture
+
+ALLOWANCE_EM_STEPS = 15  # from each start, in the search for other points that fit about as well
+SPREAD_WALD_STEPS = 3  # the standard error of Σ̂ grows with Σ, and the first guess at the bound is its fixed point
+SPREAD_PROFILE_STEPS = 2  # corrections of that guess by the profile likelihood
+DEFICIT_GROWTH = 1.4  # the deficit grows with about this power of a step in Σ: 2 inside its range, and 1 from 0
+LEAST_DEFICIT = 0.1  # so that one step on a flat likelihood stays bounded
+MOST_PROFILED_UNITS = 2_000  # units. With more, the error in Σ̂ is too small to repay more than the first guess
+LEAST_CURVATURE = 1e-4  # of the complete-data information, which bounds a step along a flat direction
+
+# Approximations in the units' evidence
+
+ROWS_FOR_RHO = 40_000  # they give ρ to about ±0.005, and more would only cost time
+UNITS_FOR_RHO = 30  # so that no few long series decide
+# The units' own regressions keep less than this share of the information on a weak direction of γ.
+WEAK_COMMON_DIRECTION = 0.5
+BALANCING_STEPS = 3  # of the scaling that balances the units' sandwiches against their working model
+LEAST_NOISE_SHARE = 0.01  # of its noise that a unit's residuals are taken to keep
+MODERATION_ROUNDS = 2  # of weighting the units by the ratio that they share
+LEAST_RESIDUAL_SHARE = 0.05  # of a row's variance. A row that keeps less says nothing of its third moment
+MOST_PERSISTENT = 0.999  # the bound on a lag's coefficient, at which its bias is still finite
+EXPANSION_GUESSES = 3  # rounds of guesses at the slopes around which each unit's likelihood is expanded
+LONGEST_GUESS_MOVE = 1.5  # of a guess, in slopes on regressors of variance 1
+LAPLACE_TOLERANCE = 0.02  # twice the gain that a further step promises. Laplace's gradient is too rough for less
+SPREAD_IN_REACH = 5.0  # a gain in the first search, from which a spread is tried on the likelihoods themselves
+DISPERSION_REWEIGHTINGS = 3  # rounds of weighting the units' dispersions
+MOST_PATH_LEVERAGE = 0.75  # a unit that is nearly alone in its group cannot be left out of it
+MOST_BIAS_LAGS = 4  # Fernández-Val and Weidner advise no more
+LEAST_GROUP_UNITS = 1.5  # the sum of probabilities that a group needs for standard errors
+LEAST_GROUP_DF = 0.5  # a group of two units that are not quite certain has just under one degree of freedom
+
+# The search of k-means. These rules of thumb trade time against the chance of missing the optimum. A large panel is
+# searched on samples, which need enough units to show every group.
+
+KMEANS_EASY_SHARE = 0.4  # if this share of descents finds the best value, one idle round confirms it
+KMEANS_RARE_SHARE = 0.1  # at this share or less, the search waits its full number of rounds
+KMEANS_FULL_ROUNDS_RANGE = (8, 100)  # bounds on that number, which is G²/2
+KMEANS_RUGGED_GROUP_SIZE = 25  # units; larger groups smooth the objective, and shorten the wait in proportion
+KMEANS_LEAST_ROUNDS = 2.0  # however large the groups
+KMEANS_N_SAMPLES = 2  # the fewest that can disagree
+KMEANS_LEAST_SAMPLE = 384  # units
+KMEANS_SAMPLE_PER_GROUP = 64  # units
+KMEANS_CARRIED = 3  # assignments of a sample that are refined on all units
+KMEANS_MANY_UNITS = 4_096  # beyond this, one unit hardly matters, and the SSR is almost smooth
+KMEANS_UNITS_PER_START = 1_000  # the budget, in chains times units, of a search on the whole of a large panel
+KMEANS_NEIGHBOURS = 64  # single moves that the polish tries in a round, each at the price of a fit
+KMEANS_SMALL_GROUP = 12  # units; in groups up to this size one unit can move the coefficients enough to matter
+KMEANS_LEAST_REFINED = 4  # k-means results that go on to single-unit moves, however large the groups
+KMEANS_MOST_SEEDS = 3  # units for each group; more would pull every group towards the pooled fit
+KMEANS_FEWEST_SCATTERED = 2  # units on average, since the descent already tries single moves
+KMEANS_MOST_SCATTERED = 0.5  # as a share; more would be a random start
+KMEANS_HORIZON = 12  # the steps for which a start is assumed to keep its pace
+KMEANS_BAND_SHARE = 1 / 16  # of the units, which may move in a round
+KMEANS_LEAST_BAND = 512  # units; also those whose single moves are tried at the end
+KMEANS_SMOOTH_FROM = 128  # units; with fewer, a rough search can end far from the optimum

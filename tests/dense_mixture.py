@@ -4,7 +4,7 @@ import numpy as np
 from panels import SLOPES
 from scipy import special, stats
 
-from gpanel.mixture.estimates import UnitEstimates
+from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.stacks import DenseStack
 
 

@@ -15,8 +15,8 @@ from panels import PUBLIC_DATA, ROOT, needs_public_data
 
 import gpanel
 from gpanel import datasets
+from gpanel.report.us_states import STATES, find_state
 from gpanel.simulation.designs import PAPER_SLOPES
-from gpanel.us_states import STATES, find_state
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]

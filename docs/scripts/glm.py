@@ -20,7 +20,7 @@ from real_panels import Runner, Scores, Series, run
 from scipy import special
 
 from gpanel import GroupedPanelGLM
-from gpanel.coverage.scores import align_labels
+from gpanel.membership.scores import align_labels
 from gpanel.simulation.designs import autoregress
 
 SHAPES = ((60, 100), (100, 40), (500, 10))

@@ -16,8 +16,8 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 import gpanel
+from gpanel.report.us_states import find_state
 from gpanel.simulation.designs import PAPER_SLOPES
-from gpanel.us_states import find_state
 
 PUBLISHED = Path(__file__).parents[1] / "published" / "minimum_wage.csv"
 COLUMNS = {"lnemp_rest_both": "lemp", "lnMW": "lmw", "lnpop": "lpop", "lnemp_TOT": "lemp_total", "countyreal": "county"}

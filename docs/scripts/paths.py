@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from real_panels import Runner, Scores, Series, run
 
-from gpanel.coverage.scores import align_labels
+from gpanel.membership.scores import align_labels
 from gpanel.simulation import Design, Placebo
 from gpanel.simulation.designs import planted_paths
 

@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 import gpanel
-from gpanel.coverage.scores import align_labels
+from gpanel.membership.scores import align_labels
 from gpanel.parallel import run_tasks
 from gpanel.simulation import MIXTURE, PAPER, WEIGHTED, Design, Placebo, coverage_study
 

@@ -18,7 +18,7 @@ from real_panels import NOISY, Runner, Scores, Series, run
 from soft import PLAIN, THREE, dynamic_design
 
 import gpanel
-from gpanel.coverage.scores import align_labels
+from gpanel.membership.scores import align_labels
 from gpanel.simulation import Design
 
 STEP = 1.0  # between the groups' means of the characteristic z, whose variance is 1

@@ -19,7 +19,7 @@ import pandas as pd
 from real_panels import NOISY, ONE_GROUP, Runner, Scores, Series, run
 
 import gpanel
-from gpanel.coverage.scores import align_labels
+from gpanel.membership.scores import align_labels
 from gpanel.simulation import Design, Placebo, SimulatedPanel
 
 # x is AR(0.5) with variance 1, and the errors are independent with variance 1.

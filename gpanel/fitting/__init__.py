@@ -1,1 +1,1 @@
-"""Between the public calls and the estimators: options, checks, labels, and the state of a fit."""
+"""Options, the two drivers, the choice of the number of groups, and warnings. Start at ``soft.py``."""

@@ -17,9 +17,9 @@ from gpanel.exceptions import OptionError
 from gpanel.fitting.covariances import COVARIANCES, CovarianceType
 from gpanel.fitting.estimators import EstimationOptions
 from gpanel.fitting.group_number import Choice
-from gpanel.linear.covariance.base import Covariance
 from gpanel.mixture.fit import MixtureFit
 from gpanel.parallel import one_blas_thread
+from gpanel.regression.covariance.base import Covariance
 from gpanel.units.sorting import Sorting
 
 

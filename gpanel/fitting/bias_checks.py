@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import InferenceWarning, listing, show, warn
-from gpanel.fitting.grouped_fit import LinearFit, vector_names
+from gpanel.fitting.panel_fits import LinearFit, vector_names
 from gpanel.panel import Panel
 from gpanel.panel.effects import is_nested
 from gpanel.panel.lagged_outcome import lag_multiples
-from gpanel.tuning import SERIAL_DESPITE_LAG
+from gpanel.tuning import DOUBTFUL_SEPARATION, FEW_PATH_UNITS, PLAINLY_APART, SERIAL_DESPITE_LAG
+from gpanel.units.paths.model import PathSorting
 
 _MOST_LISTED = 4
 
@@ -137,3 +138,24 @@ def warn_of_departure(fit: LinearFit) -> None:
     """The soft estimator reports least squares, so its summary's caution is enough."""
     if not fit.is_soft and (note := departure_note(fit)):
         warn(note, InferenceWarning)
+
+
+# Whether groups that were sorted by their time paths can be told from slices of one continuous distribution.
+
+
+def separation_note(fit: LinearFit) -> str:
+    """What to say if they cannot, or nothing."""
+    if not isinstance(fit.sorting, PathSorting) or fit.sorting.separation is None:
+        return ""
+    separation = fit.sorting.separation
+    smallest = int(fit.group_sizes().min())
+    is_small = smallest <= FEW_PATH_UNITS and (separation < PLAINLY_APART or smallest <= 1)
+    if separation >= DOUBTFUL_SEPARATION and not is_small:
+        return ""
+    sign = f"the nearest two groups are {separation:.1f} standard errors apart for the median unit"
+    if is_small:
+        sign += f", and the smallest has {smallest} of the units"
+    return (
+        f"Caution: {sign}. Units that merely drift apart can be split like that, so the groups may not be the real "
+        "ones. Read them as a summary of a continuous distribution, or fit fewer."
+    )

@@ -13,19 +13,19 @@ from gpanel.fitting.estimators import EstimationOptions, GroupingTask, slope_uni
 from gpanel.fitting.group_number import GroupNumbers
 from gpanel.fitting.partition import fit_partition
 from gpanel.fitting.soft import fit_soft
-from gpanel.grouping.matching import match_groups
-from gpanel.linear.coefficients import Coefficients
-from gpanel.linear.covariance.base import Covariance, CovarianceOptions, estimable
-from gpanel.linear.ols import LeastSquares
-from gpanel.linear.products import Products
-from gpanel.linear.soft_step import SoftRegression
-from gpanel.linear.sorting_error import SortingError
+from gpanel.grouping.kmeans.proposals import match_groups
 from gpanel.panel import Panel
 from gpanel.parallel import run_tasks
-from gpanel.paths.model import PathUnits
-from gpanel.units.fitted_values import with_fitted_values
-from gpanel.units.slope_model import SlopeUnits
-from gpanel.units.weighting import IN_LEVELS, WHITENED
+from gpanel.regression.coefficients import Coefficients
+from gpanel.regression.covariance.base import Covariance, CovarianceOptions, estimable
+from gpanel.regression.ols import LeastSquares
+from gpanel.regression.products import Products
+from gpanel.regression.soft_step import SoftRegression
+from gpanel.regression.sorting_error import SortingError
+from gpanel.units.paths.model import PathUnits
+from gpanel.units.slopes.instruments import with_fitted_values
+from gpanel.units.slopes.model import SlopeUnits
+from gpanel.units.slopes.weighting import IN_LEVELS, WHITENED
 
 
 @dataclass(frozen=True, eq=False)

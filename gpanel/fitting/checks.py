@@ -17,12 +17,12 @@ from gpanel.exceptions import (
 )
 from gpanel.fitting.base import BaseFit
 from gpanel.fitting.estimators import Estimator
-from gpanel.fitting.grouped_fit import LinearFit, PanelFit, vector_names
+from gpanel.fitting.panel_fits import LinearFit, PanelFit, vector_names
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.limits import MAX_COEFFICIENTS, check_limit
-from gpanel.linear.coefficients import Coefficients
-from gpanel.linear.products import Products
 from gpanel.panel import Panel
+from gpanel.regression.coefficients import Coefficients
+from gpanel.regression.products import Products
 from gpanel.tuning import MANY_SINGLETONS, WEAK_INSTRUMENTS
 
 _COINCIDE = 1e-3  # groups whose densities agree so closely in every unit are one

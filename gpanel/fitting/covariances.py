@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from functools import partial
 
 from gpanel.fitting.bootstrap import Estimate, bootstrap
-from gpanel.linear.covariance import sandwich
-from gpanel.linear.covariance.base import Covariance, CovarianceOptions, estimable
-from gpanel.linear.covariance.clustered import clustered
-from gpanel.linear.covariance.cr2 import cr2
-from gpanel.linear.covariance.small_groups import for_small_groups
-from gpanel.linear.ols import LeastSquares
-from gpanel.linear.soft import SoftLeastSquares
+from gpanel.regression.covariance import sandwich
+from gpanel.regression.covariance.base import Covariance, CovarianceOptions, estimable
+from gpanel.regression.covariance.clustered import clustered, for_small_groups
+from gpanel.regression.covariance.cr2 import cr2
+from gpanel.regression.ols import LeastSquares
+from gpanel.regression.soft import SoftLeastSquares
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import stats
 
 from gpanel._typing import Bools, Floats
-from gpanel.linear.coefficients import Coefficients
-from gpanel.linear.kinds import Regression
-from gpanel.linear.ols import LeastSquares
-from gpanel.linear.products import Products
+from gpanel.regression.coefficients import Coefficients
+from gpanel.regression.kinds import Regression
+from gpanel.regression.ols import LeastSquares
+from gpanel.regression.products import Products
 from gpanel.tuning import DEPARTURE_LEVEL, DEPARTURE_SHARE
 
 _ROUNDING = 1e-6  # of a coefficient's own sampling error

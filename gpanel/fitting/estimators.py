@@ -12,15 +12,16 @@ from gpanel._typing import Floats, Ints
 from gpanel.grouping.classo import PENALTY_GRID, ClassifierLasso, PenalisedFit
 from gpanel.grouping.criteria import CRITERIA, LIKELIHOOD_CRITERIA, Criterion
 from gpanel.grouping.kmeans.descent import Landscape
-from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER, SearchReport, search
+from gpanel.grouping.kmeans.driver import SearchReport, search
 from gpanel.grouping.kmeans.objectives import build_objective
-from gpanel.linear.kinds import ORDINARY, Regression
-from gpanel.linear.products import Products
-from gpanel.linear.soft_step import SoftRegression
 from gpanel.mixture.search import Budget
-from gpanel.units.for_mixture import panel_estimates
-from gpanel.units.slope_model import SlopeUnits
-from gpanel.units.weighting import WEIGHTINGS, WHITENED, Weighting
+from gpanel.regression.kinds import ORDINARY, Regression
+from gpanel.regression.products import Products
+from gpanel.regression.soft_step import SoftRegression
+from gpanel.tuning import DEFAULT_STARTS, MAX_ITER
+from gpanel.units.slopes.for_mixture import panel_estimates
+from gpanel.units.slopes.model import SlopeUnits
+from gpanel.units.slopes.weighting import WEIGHTINGS, WHITENED, Weighting
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from gpanel.exceptions import OptionError, listing, show
 from gpanel.fitting.covariances import COVARIANCES
 from gpanel.fitting.estimators import ESTIMATORS, EstimationOptions
 from gpanel.grouping.classo import PENALTY_GRID
-from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER
-from gpanel.linear.covariance.base import DEFAULT_DRAWS, CovarianceOptions
-from gpanel.linear.kinds import Regression
 from gpanel.options import check_keywords, choice, flag, job_count, number, seed_value, whole
 from gpanel.panel.kernels import KERNELS
-from gpanel.units.weighting import WEIGHTINGS
+from gpanel.regression.covariance.base import DEFAULT_DRAWS, CovarianceOptions
+from gpanel.regression.kinds import Regression
+from gpanel.tuning import DEFAULT_STARTS, MAX_ITER
+from gpanel.units.slopes.weighting import WEIGHTINGS
 
 # statsmodels' spellings in cov_kwds.
 _STATSMODELS_KEYWORDS = {"groups": "clusters", "maxlags": "bandwidth", "use_correction": "debiased"}
@@ -137,7 +137,9 @@ def _method(keywords: FitKeywords) -> str:
     by_keyword = [
         name for name, each in ESTIMATORS.items() if each.chosen_by == "keyword" and getattr(keywords, name) is not None
     ]
-    requests = [f"{name}=" for name in by_keyword] + [f"method={method!r}"] * (method != FitKeywords.method)
+    requests = [f"{name}=" for name in by_keyword]
+    if method != FitKeywords.method:
+        requests.append(f"method={method!r}")
     if len(requests) > 1:
         raise OptionError(f"{' and '.join(requests)} each decide the groups. Give only one of them.")
     method = by_keyword[0] if by_keyword else method

@@ -12,12 +12,13 @@ from gpanel.exceptions import ConvergenceWarning, warn
 from gpanel.fitting import checks
 from gpanel.fitting.base import BaseFit, BaseState, Inference, numbered
 from gpanel.fitting.estimators import EstimationOptions
-from gpanel.fitting.group_number import MOST_BY_DEFAULT, GroupNumbers, default_candidates, mixture_rule
+from gpanel.fitting.group_number import GroupNumbers, default_candidates, mixture_rule
 from gpanel.fitting.soft import SoftFit, fit_soft
-from gpanel.intake.estimates import EstimateTable
-from gpanel.linear.covariance.base import Covariance
+from gpanel.intake.estimate_table import EstimateTable
 from gpanel.mixture.fit import MixtureFit
 from gpanel.parallel import one_blas_thread
+from gpanel.regression.covariance.base import Covariance
+from gpanel.tuning import MOST_BY_DEFAULT
 from gpanel.units.given import EstimateSorting, GivenEstimates, GivenUnits
 
 _INTERCEPTS = ("Intercept", "const")

@@ -14,7 +14,6 @@ from gpanel.exceptions import DataError, listing, show
 from gpanel.fitting import checks
 from gpanel.fitting.base import numbered
 from gpanel.fitting.glm_inputs import GLMOptions, Offsets, statsmodels_family
-from gpanel.fitting.glm_state import GLMState, observed_rows
 from gpanel.fitting.group_number import (
     GroupNumbers,
     candidate_counts,
@@ -23,23 +22,24 @@ from gpanel.fitting.group_number import (
     mixture_rule,
     warn_of_choice,
 )
-from gpanel.fitting.grouped_fit import GLMFit, vector_names
 from gpanel.fitting.model_data import ModelData
+from gpanel.fitting.panel_fits import GLMFit, vector_names
 from gpanel.fitting.soft import fit_soft
+from gpanel.fitting.state import GLMState, observed_rows
 from gpanel.fitting.uncertainty import plan_covariance
-from gpanel.glm.bias import default_lags
-from gpanel.glm.families import Family
-from gpanel.glm.model import LikelihoodSorting, LikelihoodUnits
-from gpanel.glm.rows import Observed, keep_rows, varying_rows
-from gpanel.glm.solver import MOST_STEPS, Solution, solve, solve_effects
-from gpanel.glm.sorting import UnitEvidence
-from gpanel.glm.step import LikelihoodStep
-from gpanel.glm.unit_likelihoods import UnitLikelihoods
 from gpanel.intake.metadata import ModelMetadata
-from gpanel.linear.sorting_error import SortingError
 from gpanel.mixture.fit import Mixture
 from gpanel.panel import Panel
 from gpanel.parallel import one_blas_thread
+from gpanel.regression.glm.bias import default_lags
+from gpanel.regression.glm.families import Family
+from gpanel.regression.glm.rows import Observed, keep_rows, varying_rows
+from gpanel.regression.glm.solver import MOST_STEPS, Solution, solve, solve_effects
+from gpanel.regression.glm.step import LikelihoodStep
+from gpanel.regression.sorting_error import SortingError
+from gpanel.units.likelihoods.evidence import UnitEvidence
+from gpanel.units.likelihoods.expansion import UnitLikelihoods
+from gpanel.units.likelihoods.model import LikelihoodSorting, LikelihoodUnits
 
 
 class GLMFitter:

@@ -12,13 +12,13 @@ import pandas as pd
 from gpanel._typing import Floats, Ints
 from gpanel.exceptions import DataError, OptionError, counted, listing, show
 from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_fit_options
-from gpanel.glm.families import FAMILIES, Family
-from gpanel.intake.columns import require_floats
-from gpanel.intake.frames import InputTable
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
-from gpanel.linear.kinds import ORDINARY
+from gpanel.intake.table.columns import require_floats
+from gpanel.intake.table.frames import InputTable
 from gpanel.options import check_keywords, choice, whole
+from gpanel.regression.glm.families import FAMILIES, Family
+from gpanel.regression.kinds import ORDINARY
 
 KEYWORDS = (
     "method",

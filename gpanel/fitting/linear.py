@@ -1,4 +1,4 @@
-"""Carrying out ``GroupedPanelOLS.fit``: check the model, call a driver, label its result and warn."""
+"""Carrying out the linear model's ``fit`` and ``evaluate``: check the model, call a driver, and label its result."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ import pandas as pd
 
 from gpanel.exceptions import DataError, OptionError
 from gpanel.fitting import checks
-from gpanel.fitting.base import numbered
+from gpanel.fitting.base import Inference, numbered
 from gpanel.fitting.bias_checks import warn_of_departure, warn_of_lags
 from gpanel.fitting.bootstrap import Estimate
+from gpanel.fitting.checks import check_model
 from gpanel.fitting.departure import Departure, departure_of_partition
-from gpanel.fitting.estimators import GroupingTask, slope_units, soft_regression
+from gpanel.fitting.estimators import EstimationOptions, GroupingTask, slope_units, soft_regression
 from gpanel.fitting.fit_options import FitOptions
 from gpanel.fitting.group_number import (
     Choice,
@@ -25,32 +26,34 @@ from gpanel.fitting.group_number import (
     given_groups,
     group_count,
     mixture_rule,
+    path_rule,
     read_criterion,
     warn_of_choice,
 )
-from gpanel.fitting.grouped_fit import LinearFit
 from gpanel.fitting.model_data import ModelData, require_varying_outcome
+from gpanel.fitting.panel_fits import LinearFit
 from gpanel.fitting.partition import fit_partition, partition_rule
-from gpanel.fitting.path_number import path_rule
 from gpanel.fitting.soft import SoftFit, fit_soft
 from gpanel.fitting.state import LinearState
 from gpanel.fitting.uncertainty import attach_covariance, plan_covariance
 from gpanel.grouping.criteria import CRITERIA, LIKELIHOOD_CRITERIA
+from gpanel.grouping.evaluation import at_coefficients, count_parameters
 from gpanel.grouping.kmeans.driver import are_very_many
+from gpanel.intake.arguments import read_coefficients
 from gpanel.intake.metadata import ModelMetadata
-from gpanel.linear.basis import find_basis
-from gpanel.linear.coefficients import Coefficients
-from gpanel.linear.covariance.base import Covariance
-from gpanel.linear.ols import LeastSquares
-from gpanel.linear.path_errors import PathErrors
-from gpanel.linear.products import Products, check_size
-from gpanel.linear.soft_step import SecondStep, SoftRegression
 from gpanel.parallel import one_blas_thread, progress_bar
-from gpanel.paths.model import PathSorting, PathUnits
-from gpanel.units.exact_rows import informative_rows
-from gpanel.units.fitted_values import with_fitted_values
-from gpanel.units.slope_model import SlopeSorting, SlopeUnits
-from gpanel.units.weighting import IN_LEVELS, WEIGHTINGS, WHITENED, Weighted
+from gpanel.regression.basis import find_basis
+from gpanel.regression.coefficients import Coefficients
+from gpanel.regression.covariance.base import Covariance
+from gpanel.regression.kinds import ORDINARY, regression_for
+from gpanel.regression.ols import LeastSquares
+from gpanel.regression.products import Products, check_size
+from gpanel.regression.soft_step import PathErrors, SecondStep, SoftRegression
+from gpanel.units.paths.model import PathSorting, PathUnits
+from gpanel.units.slopes.instruments import with_fitted_values
+from gpanel.units.slopes.model import SlopeSorting, SlopeUnits
+from gpanel.units.slopes.shared_effects import informative_rows
+from gpanel.units.slopes.weighting import IN_LEVELS, WEIGHTINGS, WHITENED, Weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -326,3 +329,36 @@ class LinearFitter:
             known_panel=panel,
             known_tested_panel=estimate.sorted_panel or panel,
         )
+
+
+def evaluate(
+    data: ModelData, metadata: ModelMetadata, n_groups: int | None, group_params: Any, common_params: Any
+) -> LinearState:
+    regression_for(metadata.columns).require("evaluate()")
+    panel = data.sample.panel
+    dropped = [name for name, kept in zip(metadata.regressors, data.products.basis.kept, strict=True) if not kept]
+    if group_params is None and not metadata.n_slopes and n_groups is not None:
+        group_params = np.empty((n_groups, 0))
+    slopes, common, groups = read_coefficients(group_params, common_params, metadata, optional=dropped)
+    if n_groups not in (None, len(groups)):
+        raise OptionError(
+            f"group_params has {len(groups)} rows, one for each group, but the model has n_groups={n_groups}."
+        )
+    check_model(metadata, group_count(len(groups)))
+    vector = np.concatenate([slopes.ravel(), common])
+    labels, coefficients = at_coefficients(panel, Coefficients.from_vector(vector, *slopes.shape))
+    fit = LinearFit(
+        metadata=metadata,
+        groups=groups,
+        labels=labels,
+        coefficients=coefficients,
+        uncorrected=coefficients,
+        kept=~np.isnan(np.concatenate([slopes[0], common])),
+        seen=panel.effects.seen(panel, labels, len(groups)),
+        n_parameters=count_parameters(panel, labels, coefficients),
+        informative=data.products.informative,
+        pooled=ORDINARY.pooled(data.products),
+        options=EstimationOptions("evaluate"),
+        inference=Inference("none", "", use_t=True),
+    )
+    return LinearState(fit, Covariance.unknown(len(vector)), data=data)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from gpanel.exceptions import DataError, counted, show
-from gpanel.intake.frames import InputTable
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
-from gpanel.linear.products import Products
+from gpanel.intake.table.frames import InputTable
 from gpanel.panel import Panel
 from gpanel.parallel import one_blas_thread
-from gpanel.units.for_mixture import PanelEstimates, panel_estimates
-from gpanel.units.weighting import Weighted, apply_weighting, structural_autocorrelation
+from gpanel.regression.products import Products
+from gpanel.units.slopes.for_mixture import PanelEstimates, panel_estimates
+from gpanel.units.slopes.weighting import Weighted, apply_weighting, structural_autocorrelation
 
 _MOST_HELD = 5_000_000  # period sums. The model keeps its cross-products, and most fits need these only briefly
 

@@ -15,12 +15,11 @@ from gpanel.fitting.estimators import GroupingTask, Partition
 from gpanel.fitting.group_number import Choice, GroupNumbers, Rule
 from gpanel.grouping.criteria import CRITERIA, Candidates, price_of_a_group
 from gpanel.grouping.kmeans.driver import are_very_many
-from gpanel.linear.coefficients import Coefficients, partition_order, with_paths
-from gpanel.linear.jackknife import jackknife
-from gpanel.linear.ols import LeastSquares, least_squares
-from gpanel.linear.products import Products
-
-_SMOOTH_FROM = 128  # units; with fewer, a rough search can end far from the optimum
+from gpanel.regression.coefficients import Coefficients, partition_order, with_paths
+from gpanel.regression.jackknife import jackknife
+from gpanel.regression.ols import LeastSquares, least_squares
+from gpanel.regression.products import Products
+from gpanel.tuning import KMEANS_SMOOTH_FROM
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +74,7 @@ def partition_rule(task: GroupingTask, criterion: str, shows_table: bool) -> Rul
     if options.estimator.has_rough and not panel.effects.group_specific:
         if are_very_many(panel.n_units, options.n_starts):
             margin = 0.0
-        elif not shows_table and criterion == "ssp" and panel.n_units >= _SMOOTH_FROM:
+        elif not shows_table and criterion == "ssp" and panel.n_units >= KMEANS_SMOOTH_FROM:
             margin = price_of_a_group(task.products.n_slopes, panel.n_rows) / 2
     return Rule(criterion, partial(_rank, task, criterion), margin=margin)
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from gpanel._typing import Ints
 from gpanel.fitting.group_number import Choice, GroupNumbers
-from gpanel.linear.sorting_error import Influences
 from gpanel.mixture.covariance import CentreErrors
+from gpanel.regression.sorting_error import Influences
 from gpanel.units.sorting import Sorting, UnitModel
 
 

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpanel._typing import Bools, Floats
+from gpanel.exceptions import OptionError
 from gpanel.fitting.base import BaseState
-from gpanel.fitting.grouped_fit import LinearFit, PanelFit
+from gpanel.fitting.glm_inputs import Offsets, check_outcome, read_offsets
 from gpanel.fitting.model_data import ModelData, require_data
-from gpanel.intake.new_units import JoinedPanel
+from gpanel.fitting.panel_fits import GLMFit, LinearFit, PanelFit
+from gpanel.intake.newdata import JoinedPanel
 from gpanel.intake.sample import Sample
-from gpanel.linear.basis import varying_regressors
-from gpanel.linear.coefficients import best_groups, residuals
-from gpanel.linear.effect_shifts import EffectShifts
-from gpanel.linear.outline import Outline
-from gpanel.linear.regressor_effects import RegressorEffects
-from gpanel.linear.sums_of_squares import FitStatistics, fit_statistics, squares_net_of_effects
 from gpanel.panel import Panel
-from gpanel.panel.entity_series import EntitySeries
+from gpanel.panel.entity_parts import EntitySeries
 from gpanel.parallel import one_blas_thread
-from gpanel.units.weighting import weighted_panel
+from gpanel.regression.basis import varying_regressors
+from gpanel.regression.coefficients import best_groups, residuals
+from gpanel.regression.glm.families import FAMILIES, Family
+from gpanel.regression.glm.rows import Observed, Varying, keep_rows, varying_rows
+from gpanel.regression.sums_of_squares import FitStatistics, fit_statistics, squares_net_of_effects
+from gpanel.regression.without_rows import EffectShifts, Outline, RegressorEffects
+from gpanel.units.slopes.weighting import weighted_panel
 
 
 @dataclass(eq=False)
@@ -228,3 +230,42 @@ class LinearState(PanelState):
     @property
     def rsquared_within_all(self) -> float:
         return 1 - self.statistics.ssr / self.net_ss if self.net_ss else np.nan
+
+
+@dataclass(eq=False)
+class GLMState(PanelState):
+    fit: GLMFit
+    offsets: Offsets = field(kw_only=True)
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.fit.family]
+
+    @property
+    def fitted_entity_effects(self) -> Floats:
+        return self.fit.entity_effects
+
+    def varying(self) -> Varying:
+        whole = observed_rows(self.panel, self.offsets, self.family)
+        return keep_rows(whole, varying_rows(self.panel, self.family))
+
+    def rows_of(self, joined: JoinedPanel) -> Observed:
+        offsets = self.offsets
+        labels = joined.source.index[joined.positions]
+        check_outcome(joined.panel.y[-len(labels) :], labels, self.fit.metadata.outcome, self.family)
+        if "" in (offsets.offset, offsets.exposure):
+            raise OptionError(
+                "classify() reads the offset or exposure from its column. Give the model that column's name."
+            )
+        if offsets.values is not None:
+            new = read_offsets(joined.source, joined.positions, offsets.offset, offsets.exposure, self.family)
+            assert new.values is not None
+            offsets = Offsets(np.append(offsets.values, new.values))
+        return observed_rows(joined.panel, offsets, self.family)
+
+    def without_data(self) -> GLMState:
+        return replace(super().without_data(), offsets=replace(self.offsets, values=None))
+
+
+def observed_rows(panel: Panel, offsets: Offsets, family: Family) -> Observed:
+    return Observed(panel, np.broadcast_to(0.0, panel.n_rows) if offsets.values is None else offsets.values, family)

@@ -20,12 +20,12 @@ from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import LinearState
 from gpanel.intake.clusters import read_clusters
 from gpanel.intake.metadata import ModelMetadata
-from gpanel.linear.covariance.base import Covariance, CovarianceOptions, clusters_per_group
-from gpanel.linear.ols import LeastSquares
-from gpanel.linear.products import Products
-from gpanel.linear.soft import SoftLeastSquares
-from gpanel.linear.soft_step import SoftRegression
 from gpanel.parallel import one_blas_thread
+from gpanel.regression.covariance.base import Covariance, CovarianceOptions, clusters_per_group
+from gpanel.regression.ols import LeastSquares
+from gpanel.regression.products import Products
+from gpanel.regression.soft import SoftLeastSquares
+from gpanel.regression.soft_step import SoftRegression
 from gpanel.tuning import VERY_FEW_CLUSTERS
 
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from gpanel._typing import Floats, Ints
 from gpanel.grouping.kmeans.descent import Landscape
-from gpanel.grouping.kmeans.driver import DEFAULT_STARTS, MAX_ITER, search
+from gpanel.grouping.kmeans.driver import search
 from gpanel.grouping.kmeans.objectives import FixedSlopeObjective, PathObjective
-from gpanel.linear.coefficients import Coefficients, GroupFits, best_groups, free_paths, with_paths
-from gpanel.linear.products import check_size, unit_products
-from gpanel.linear.unit_sums import whitened_stack
 from gpanel.panel import Columns, Panel
 from gpanel.panel.effects import TimeEffects
+from gpanel.regression.coefficients import Coefficients, GroupFits, best_groups, free_paths, with_paths
+from gpanel.regression.products import check_size, unit_products
+from gpanel.regression.unit_sums import whitened_stack
+from gpanel.tuning import DEFAULT_STARTS, MAX_ITER
 
 
 def at_coefficients(panel: Panel, coefficients: Coefficients) -> tuple[Ints, Coefficients]:

@@ -12,9 +12,9 @@ import pandas as pd
 
 from gpanel._typing import Bools, Ints
 from gpanel.exceptions import FormulaError, show
-from gpanel.intake.frames import InputTable
-from gpanel.intake.keys import Keys
-from gpanel.intake.labels import encode
+from gpanel.intake.table.frames import InputTable
+from gpanel.intake.table.keys import Keys
+from gpanel.intake.table.labels import encode
 from gpanel.panel import Effects
 from gpanel.panel.effects import AbsorbedEffects, TimeEffects, is_nested
 from gpanel.panel.entity_parts import EntityEffects
@@ -126,8 +126,9 @@ def absorb(
     if not categories:
         return effects, []
     periods = Categories(keys.period, pd.MultiIndex.from_arrays([keys.calendar.labels]))
-    terms = [each.within(rows) for each in [periods] * bool(effects.time) + list(categories)]
-    spanning = [keys.entity[rows]] * bool(effects.entity)
+    absorbed = [periods, *categories] if effects.time else categories
+    terms = [each.within(rows) for each in absorbed]
+    spanning = [keys.entity[rows]] if effects.entity else []
     kept = []
     for term in sorted(terms, key=lambda each: -len(each.labels)):
         codes = term.codes[rows]

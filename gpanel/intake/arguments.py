@@ -10,8 +10,8 @@ import pandas as pd
 
 from gpanel._typing import Floats, Ints
 from gpanel.exceptions import OptionError, counted, listing, show
-from gpanel.intake.labels import encode, plain_index
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.intake.table.labels import encode, plain_index
 from gpanel.options import suggestion
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from gpanel._typing import Floats
 from gpanel.exceptions import DataError, listing
-from gpanel.intake.columns import require_floats
-from gpanel.intake.frames import InputTable, align, to_pandas
-from gpanel.intake.parsing import Specification, Term
+from gpanel.intake.formula.parsing import Specification, Term
+from gpanel.intake.table.columns import require_floats
+from gpanel.intake.table.frames import InputTable, align, to_pandas
 from gpanel.panel import Effects
 
 

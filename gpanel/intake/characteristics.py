@@ -11,18 +11,18 @@ import pandas as pd
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import DataError, FormulaError, OptionError, listing, show
-from gpanel.intake.columns import require_floats
-from gpanel.intake.expressions import Evaluator
-from gpanel.intake.factors import Factor, to_factor, with_used_levels
-from gpanel.intake.formula import code_terms
-from gpanel.intake.frames import InputTable, to_pandas
-from gpanel.intake.keys import Keys, read_keys
-from gpanel.intake.labels import factorize, recode
-from gpanel.intake.lags import Lags
+from gpanel.intake.formula.coding import code_terms
+from gpanel.intake.formula.expressions import Evaluator
+from gpanel.intake.formula.factors import Factor, to_factor, with_used_levels
+from gpanel.intake.formula.lags import Lags
+from gpanel.intake.formula.parsing import parse_formula
+from gpanel.intake.formula.scope import Scope
 from gpanel.intake.metadata import ModelMetadata
-from gpanel.intake.parsing import parse_formula
 from gpanel.intake.sample import Sample
-from gpanel.intake.scope import Scope
+from gpanel.intake.table.columns import require_floats
+from gpanel.intake.table.frames import InputTable, to_pandas
+from gpanel.intake.table.keys import Keys, read_keys
+from gpanel.intake.table.labels import factorize, recode
 from gpanel.limits import MAX_COLUMNS, check_limit
 
 _OUTCOME = "_latent_group_"  # what stands left of ~ while the terms are parsed

@@ -9,10 +9,10 @@ import pandas as pd
 
 from gpanel._typing import Bools, Ints
 from gpanel.exceptions import DataError, OptionError, counted, listing, show
-from gpanel.intake.frames import InputTable, align
-from gpanel.intake.labels import encode
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
+from gpanel.intake.table.frames import InputTable, align
+from gpanel.intake.table.labels import encode
 
 
 class SubsetTable(InputTable):

@@ -10,11 +10,11 @@ import numpy as np
 
 from gpanel._typing import Floats, Ints
 from gpanel.exceptions import DataError, counted
-from gpanel.intake.calendar import Calendar
-from gpanel.intake.parsing import FACTORS, TRENDS
-from gpanel.intake.precision import is_single
+from gpanel.intake.formula.parsing import FACTORS, TRENDS
+from gpanel.intake.formula.precision import is_single
+from gpanel.intake.table.calendar import Calendar
 from gpanel.panel import Columns, Effects, Panel, Segments
-from gpanel.panel.entity_series import EntitySeries
+from gpanel.panel.entity_parts import EntitySeries
 from gpanel.panel.lagged_outcome import with_lags_in_values
 
 _ROUNDING = 1e-10  # of a column's size: a mean that moves less than this, beyond the earlier series, is left out
@@ -108,7 +108,7 @@ def _means(rows: Rows, n_periods: int, n_lags: int) -> list[_Series]:
         # Rounding is at most half a last digit. It need not average out, since a period's rows may share it.
         rounding = 0.0 if rows.rounding is None else float(np.sqrt(rows.rounding[place])) / 2
         if rows.rounding is not None and (rounding or is_single(column)) and _is_still(mean, column, size, rows):
-            mean = 0 * mean
+            mean = np.zeros_like(mean)
         current.append(_Series(f"mean({rows.names[place]})", mean, size, rounding))
     lagged = [
         each._replace(name=f"lag({each.name}, {lag})", values=np.append(np.full(lag, np.nan), each.values)[:n_periods])

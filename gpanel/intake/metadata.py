@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import pandas as pd
 
 from gpanel._typing import Ints
-from gpanel.intake.calendar import Calendar
-from gpanel.intake.formula import Column
-from gpanel.intake.scope import Scope
-from gpanel.intake.transforms import State
+from gpanel.intake.formula.coding import Column
+from gpanel.intake.formula.scope import Scope
+from gpanel.intake.formula.transforms import State
+from gpanel.intake.table.calendar import Calendar
 from gpanel.panel import Columns, Effects
 
 

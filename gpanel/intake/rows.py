@@ -8,8 +8,8 @@ import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import DataError, DataWarning, counted, listing, show, warn
-from gpanel.intake.frames import InputTable
-from gpanel.intake.keys import Keys
+from gpanel.intake.table.frames import InputTable
+from gpanel.intake.table.keys import Keys
 from gpanel.panel import Effects
 from gpanel.panel.effects import not_singletons
 

@@ -12,23 +12,22 @@ import pandas as pd
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import DataError, DataWarning, FormulaError, counted, listing, warn
 from gpanel.intake.absorbing import AbsorbedTerm, Categories, absorb, joint_cells, take_out_keys
-from gpanel.intake.columns import require_floats
-from gpanel.intake.endogeneity import refuse_endogenous_outside
 from gpanel.intake.entity_series import Rows, entity_series
-from gpanel.intake.expressions import Evaluator, attributes
-from gpanel.intake.factors import Factor, with_used_levels
-from gpanel.intake.formula import Column, code_instruments, code_terms
-from gpanel.intake.frames import InputTable
-from gpanel.intake.keys import Keys, read_keys
-from gpanel.intake.labels import warn_of_look_alikes
-from gpanel.intake.lagged_outcome import lags_in_formula
-from gpanel.intake.lags import LagHistory, Lags
+from gpanel.intake.formula.coding import Column, code_instruments, code_terms, lags_in_formula
+from gpanel.intake.formula.endogeneity import refuse_endogenous_outside
+from gpanel.intake.formula.expressions import Evaluator, attributes
+from gpanel.intake.formula.factors import Factor, with_used_levels
+from gpanel.intake.formula.lags import LagHistory, Lags
+from gpanel.intake.formula.parsing import Specification
+from gpanel.intake.formula.precision import rounding_variances
+from gpanel.intake.formula.scope import Scope
 from gpanel.intake.metadata import ModelMetadata, Recipe, column_blocks
-from gpanel.intake.parsing import Specification
-from gpanel.intake.precision import rounding_variances
 from gpanel.intake.rows import RowFilter, without_singletons
-from gpanel.intake.scope import Scope
-from gpanel.intake.subset import WholeTime
+from gpanel.intake.table.columns import require_floats
+from gpanel.intake.table.frames import InputTable
+from gpanel.intake.table.keys import Keys, read_keys
+from gpanel.intake.table.labels import warn_of_look_alikes
+from gpanel.intake.table.subset import WholeTime
 from gpanel.limits import MAX_CELLS, check_limit
 from gpanel.panel import Effects, Panel, Segments
 from gpanel.panel.lagged_outcome import with_lags_in_values

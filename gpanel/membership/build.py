@@ -10,32 +10,30 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gpanel._typing import Bools, Ints
-from gpanel.diagnostics import findings as diagnosis
 from gpanel.exceptions import IdentificationWarning, OptionError, counted, listing, warn
 from gpanel.fitting.base import BaseFit, BaseState
-from gpanel.fitting.bias_checks import serial_note
+from gpanel.fitting.bias_checks import separation_note, serial_note
 from gpanel.fitting.checks import outlier_note, weak_instruments_note
-from gpanel.fitting.grouped_fit import GLMFit, LinearFit
-from gpanel.fitting.path_checks import separation_note
+from gpanel.fitting.panel_fits import GLMFit, LinearFit
 from gpanel.fitting.state import LinearState
 from gpanel.intake.arguments import unit_positions
-from gpanel.linear.coefficients import best_groups
 from gpanel.membership.cautions import Caution, FitFacts, announced, design_cautions, rejected_units
-from gpanel.membership.panel_sets import RowTests, row_tests
+from gpanel.membership.paper.adjusted import FitInLevels, WhitenedFit
+from gpanel.membership.paper.instrumented import InstrumentedFit
+from gpanel.membership.paper.moments import FitToTest
+from gpanel.membership.paper.unit_selection import hypothesis_selection
 from gpanel.membership.procedure import Procedure, describe_settings, remarks
 from gpanel.membership.result import Account, MembershipConfidenceSet
+from gpanel.membership.row_tests import RowTests, row_tests
 from gpanel.membership.sets import invert
-from gpanel.membership.statistics.adjusted import FitInLevels
-from gpanel.membership.statistics.instrumented import InstrumentedFit
-from gpanel.membership.statistics.moments import FitToTest
-from gpanel.membership.statistics.unit_selection import hypothesis_selection
-from gpanel.membership.statistics.whitened import WhitenedFit
 from gpanel.membership.tails.critical_values import BonferroniTails
 from gpanel.parallel import one_blas_thread
+from gpanel.postestimation.diagnostics.findings import ENTITIES, EQUAL_SLOPES, EQUAL_WITHIN, NO_SERIAL, UNITS, diagnose
+from gpanel.regression.coefficients import best_groups
 from gpanel.units.evidence import Evidence
-from gpanel.units.exact_rows import informative_rows
-from gpanel.units.first_stages import FirstStages
-from gpanel.units.slope_model import SlopeSorting
+from gpanel.units.slopes.instruments import FirstStages
+from gpanel.units.slopes.model import SlopeSorting
+from gpanel.units.slopes.shared_effects import informative_rows
 
 _ON_PATHS = (
     "Each unit is tested along the differences between the groups' paths, which are estimated without it. Its variance "
@@ -147,8 +145,8 @@ def _from_rows(state: LinearState, procedure: Procedure, chosen: Ints | None) ->
     settings = describe_settings(procedure, tests.bandwidth)
     general = remarks(procedure, (metadata.entities.name, metadata.units.name) if metadata.nested else None)
     account = Account(procedure, tests.bandwidth, settings, general, _cautions(state, tests, positions))
-    diagnose = partial(_diagnostic_notes, state, procedure)
-    return _Tests(tests.evidence, account, tests.tails_type, tests.has_close_rival, diagnose)
+    notes = partial(_diagnostic_notes, state, procedure)
+    return _Tests(tests.evidence, account, tests.tails_type, tests.has_close_rival, notes)
 
 
 def _fit_to_test(state: LinearState, by_unit: bool) -> FitToTest:
@@ -198,15 +196,15 @@ def _diagnostic_notes(state: LinearState, procedure: Procedure) -> list[str]:
         return []
     allows_spread = fit.mixture is not None and procedure.variance_type.from_noise_alone
     matters_if_rejected = {
-        diagnosis.EQUAL_WITHIN: procedure.target == "true" and not allows_spread,
-        diagnosis.NO_SERIAL: not fit.rho and not fit.is_soft,
-        diagnosis.ENTITIES: procedure.cluster == "entity",
-        diagnosis.UNITS: True,
+        EQUAL_WITHIN: procedure.target == "true" and not allows_spread,
+        NO_SERIAL: not fit.rho and not fit.is_soft,
+        ENTITIES: procedure.cluster == "entity",
+        UNITS: True,
     }
-    findings, _ = diagnosis.diagnose(state)
+    findings, _ = diagnose(state)
     notes = []
     for finding in findings:
-        may_have_no_groups = finding.hypothesis == diagnosis.EQUAL_SLOPES and not finding.rejects
+        may_have_no_groups = finding.hypothesis == EQUAL_SLOPES and not finding.rejects
         if may_have_no_groups or (finding.rejects and matters_if_rejected.get(finding.hypothesis)):
             verdict = "rejected" if finding.rejects else "not rejected"
             notes.append(

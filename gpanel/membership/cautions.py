@@ -10,9 +10,9 @@ import numpy as np
 
 from gpanel._typing import Floats
 from gpanel.exceptions import InferenceWarning, counted, listing, warn
-from gpanel.membership.panel_sets import RowTests
+from gpanel.membership.paper.bandwidth import ResidualProfile
 from gpanel.membership.procedure import Procedure
-from gpanel.membership.statistics.residual_profile import ResidualProfile
+from gpanel.membership.row_tests import RowTests
 from gpanel.panel import Panel
 from gpanel.tuning import (
     BARELY_SEPARATED,
@@ -23,7 +23,7 @@ from gpanel.tuning import (
     SHORT_SERIES,
     UNEQUAL_NOISE,
 )
-from gpanel.units.leverage import typical_share
+from gpanel.units.slopes.shared_effects import typical_share
 
 
 def _median(values: Floats) -> float:
@@ -121,9 +121,9 @@ def _capped_bandwidth(panel: Panel, tests: RowTests, fit: FitFacts) -> Caution |
     if tests.bandwidth == tests.uncapped_bandwidth:
         return None
     return Caution(
-        f"Caution: the automatic bandwidth ({tests.uncapped_bandwidth:.1f}) was capped at {tests.bandwidth:.1f}, a third "
-        f"of the mean series of {panel.rows_per_entity:.0f} rows. The series are too short or too persistent for this "
-        f"variance, and the sets may cover far less often than stated. {_remedy(panel, tests.procedure, fit)}",
+        f"Caution: the automatic bandwidth ({tests.uncapped_bandwidth:.1f}) was capped at {tests.bandwidth:.1f}, a "
+        f"third of the mean series of {panel.rows_per_entity:.0f} rows. The series are too short or too persistent for "
+        f"this variance, and the sets may cover far less often than stated. {_remedy(panel, tests.procedure, fit)}",
         "the bandwidth was capped, so the sets may be too small",
     )
 

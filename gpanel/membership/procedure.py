@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpanel.exceptions import OptionError
-from gpanel.membership.statistics.bandwidth import BANDWIDTH_RULES
-from gpanel.membership.statistics.variances import VARIANCES, Variance
+from gpanel.membership.paper.bandwidth import BANDWIDTH_RULES
+from gpanel.membership.paper.variances import VARIANCES, Variance
 from gpanel.membership.tails.critical_values import CRITICAL_VALUES, BonferroniTails
 from gpanel.options import choice, flag, number
 from gpanel.panel.kernels import ANDREWS_CONSTANTS

@@ -8,23 +8,31 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
 
-from gpanel._typing import Floats
+from gpanel._typing import Floats, Ints
 from gpanel.linalg import with_ridge
 from gpanel.mixture.em import ExpectationMaximisation
-from gpanel.mixture.estimates import UnitEstimates
 from gpanel.mixture.likelihood import Likelihood
 from gpanel.mixture.parameters import Parameters
-from gpanel.tuning import PRIOR_UNITS, SPREAD_DEFICIT, SPREAD_ERRORS
+from gpanel.mixture.unit_estimates import UnitEstimates
+from gpanel.tuning import (
+    ALLOWANCE_EM_STEPS,
+    DEEPEST_SADDLE,
+    DEFICIT_GROWTH,
+    LEAST_DEFICIT,
+    LEAST_PEAK,
+    MOST_PROFILED_UNITS,
+    PRIOR_UNITS,
+    SPREAD_DEFICIT,
+    SPREAD_ERRORS,
+    SPREAD_PROFILE_STEPS,
+    SPREAD_WALD_STEPS,
+)
 
-_EM_STEPS = 15
-_WALD_STEPS = 3  # the standard error of Σ̂ grows with Σ, and the first guess at the bound is its fixed point
-_PROFILE_STEPS = 2
-_GROWTH = 1.4  # the deficit grows with about this power of a step in Σ: 2 inside its range, and 1 from 0
-_LEAST_DEFICIT = 0.1  # so that one step on a flat likelihood stays bounded
-_MOST_PROFILED = 2_000  # units. With more, the error in Σ̂ is too small to repay more than the first guess
 _FARTHEST_DEFICIT = 25.0  # a point further down would have to be 10⁵ standard errors away to count
 _ENCLOSED = 1 + 1e-6
+_POINTS = 33  # on the line from one centre to another
 
 
 def upper_spread(fit: Likelihood, estimate: Floats) -> Floats:
@@ -36,23 +44,23 @@ def upper_spread(fit: Likelihood, estimate: Floats) -> Floats:
     axes = fit.at.spread.principal_axes
     squares = axes[:, :, None] * axes[:, None]
     steps = np.zeros(len(axes))
-    for _ in range(_WALD_STEPS):
+    for _ in range(SPREAD_WALD_STEPS):
         columns = units.standardised(estimate + np.tensordot(steps, squares, 1), np.zeros(0)).columns
         precision = (np.tensordot(axes, columns, 1) ** 2).sum(axis=1)
         steps = SPREAD_ERRORS / np.sqrt((precision**2).sum(axis=1) / 2)
 
-    if len(units) <= _MOST_PROFILED:
+    if len(units) <= MOST_PROFILED_UNITS:
         highest = _profile(units, fit.at, fit.at.spread.matrix)
-        for _ in range(_PROFILE_STEPS):
+        for _ in range(SPREAD_PROFILE_STEPS):
             trials = estimate + steps[:, None, None] * squares
             deficits = highest - np.array([_profile(units, fit.at, trial) for trial in trials])
-            steps *= (SPREAD_DEFICIT / np.maximum(deficits, _LEAST_DEFICIT)) ** (1 / _GROWTH)
+            steps *= (SPREAD_DEFICIT / np.maximum(deficits, LEAST_DEFICIT)) ** (1 / DEFICIT_GROWTH)
     return np.asarray(estimate + np.tensordot(steps, squares, 1))
 
 
 def _profile(units: UnitEstimates, at: Parameters, spread: Floats) -> float:
     em = ExpectationMaximisation(units, spread, at.common, at.shares.tilts())
-    return float(em.run(at.centres[None], _EM_STEPS, at.shares.mean_logs[None]).values[0] + em.log_determinant)
+    return float(em.run(at.centres[None], ALLOWANCE_EM_STEPS, at.shares.mean_logs[None]).values[0] + em.log_determinant)
 
 
 class Rivals:
@@ -72,13 +80,13 @@ class Rivals:
         tilts = at.shares.tilts(fit.data.approximation.explored_units(len(centres)))
         em = ExpectationMaximisation(units, spread, at.common, tilts)
         self._precision = np.quantile(np.einsum("iaa->ia", em.precision), 0.75, axis=0)
-        start = (at.centres[None], _EM_STEPS, at.shares.mean_logs[None])
+        start = (at.centres[None], ALLOWANCE_EM_STEPS, at.shares.mean_logs[None])
         # A sample of the units, or an approximation to their likelihoods, has a maximum of its own.
         fitted = ExpectationMaximisation(units, at.spread.matrix, at.common, tilts).run(*start).centres[0]
         visited = [em.run(*start)]
         if len(centres) > 1:
             starts = em.relocations(visited[0].centres[0], visited[0].log_shares[0])
-            visited += [points for _, points in em.steps(starts, _EM_STEPS)]
+            visited += [points for _, points in em.steps(starts, ALLOWANCE_EM_STEPS)]
         points, _, values = map(np.concatenate, zip(*visited, strict=True))
         deficits = values.max() - values
         near = deficits < _FARTHEST_DEFICIT
@@ -114,7 +122,7 @@ class Rivals:
 
 
 def _known_covariance(fit: Likelihood, spread: Floats) -> Floats:
-    """That of each centre if memberships were known, as (groups, p, p). The prior's units count too."""
+    """The covariance of each centre if memberships were known, as (groups, p, p). The prior's units count too."""
     columns = fit.data.approximation.standardised(spread, np.zeros(0)).columns
     counts = fit.probabilities + PRIOR_UNITS / len(fit.data)
     return np.linalg.inv(with_ridge(np.tensordot(counts, np.einsum("bai,cai->ibc", columns, columns), 1)))
@@ -129,3 +137,37 @@ def _enclosing(matrix: Floats, points: Floats) -> Floats:
             break
         matrix = matrix + (1 - 1 / lengths[furthest]) * np.outer(points[furthest], points[furthest])
     return matrix
+
+
+# Counting the peaks of the fitted density. Several groups can also just draw one skewed or heavy-tailed hill.
+
+
+def count_peaks(fit: Likelihood, spread: Floats) -> int:
+    """Those of Σ_g π_g·N(θ_g, Σ + a typical V_i) that hold enough of the units.
+
+    ``spread`` is the upper bound on Σ. At its estimate, chance gaps in a flat distribution pass for saddles.
+    """
+    at = fit.at
+    units = fit.data.approximation
+    root = np.linalg.cholesky(spread + _typical_variance(units))
+    sizes = fit.probabilities @ ~fit.outliers
+    peaks = _peak_of_each(np.linalg.solve(root, at.centres.T).T, at.shares.mean_logs)
+    return max(int((np.bincount(peaks, sizes) >= LEAST_PEAK * sizes.sum()).sum()), 1)
+
+
+def _peak_of_each(centres: Floats, log_shares: Floats) -> Ints:
+    """For standard normal components. Two centres share a peak unless there is a deep saddle between them."""
+    joined = np.eye(len(centres), dtype=bool)
+    for g in range(1, len(centres)):
+        lines = centres[g] + np.linspace(0, 1, _POINTS)[:, None, None] * (centres[:g] - centres[g])
+        logs = np.logaddexp.reduce(log_shares - ((lines[:, :, None] - centres) ** 2).sum(axis=3) / 2, axis=2)
+        joined[g, :g] = logs.min(axis=0) >= np.minimum(logs[0], logs[-1]) + np.log(DEEPEST_SADDLE)
+    return np.asarray(connected_components(joined, directed=False)[1])
+
+
+def _typical_variance(units: UnitEstimates) -> Floats:
+    """The V_i of the median size and the mean shape."""
+    sizes = np.einsum("iaa->i", units.precision)
+    known = sizes > 0
+    shape = (units.precision[known] / sizes[known, None, None]).mean(axis=0)
+    return np.linalg.inv(with_ridge(np.median(sizes[known]) * shape))

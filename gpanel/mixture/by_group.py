@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.mixture.estimates import StudentDensities, UnitEstimates
 from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.unit_estimates import StudentDensities, UnitEstimates
 
 
 class DensitiesByGroup:

@@ -10,16 +10,13 @@ import numpy as np
 
 from gpanel._typing import Floats, Ints
 from gpanel.linalg import solve_vectors, with_ridge
-from gpanel.mixture.estimates import NORMAL_DF, UnitEstimates, own_slopes
-from gpanel.tuning import PRIOR_UNITS
+from gpanel.mixture.unit_estimates import NORMAL_DF, UnitEstimates, own_slopes
+from gpanel.tuning import EM_SETTLED, MOST_RELOCATIONS, PRIOR_UNITS, RELOCATION_SITES
 
 _LEAST_LOG = -60.0  # below this, single precision would slow down on numbers too small to matter
-_SETTLED = 3e-3  # a start stops after a step that gains less, when its centres move by under a tenth of their errors
 _FARTHEST = 1e30  # within the range of single precision
 _NEARLY_NORMAL = 1e3  # degrees of freedom at which single precision still resolves 1 + q/ν
 _LEAST_MISFIT = 1e-12  # keeps a unit that is already a centre from dividing by zero
-_SITES = 100  # at most so many units' slopes are tried as a new place for a centre
-_MOST_MOVES = 24  # of centres to new places, the most promising first
 
 
 class Points(NamedTuple):
@@ -28,6 +25,14 @@ class Points(NamedTuple):
     centres: Floats
     log_shares: Floats
     values: Floats
+
+
+class _Expected(NamedTuple):
+    """The posterior of each group, 1 + q/ν and log π_ig, each as (starts, groups, units)."""
+
+    probabilities: Floats
+    growth: Floats
+    unit_log_shares: Floats
 
 
 class ExpectationMaximisation:
@@ -72,7 +77,7 @@ class ExpectationMaximisation:
         """Starts with one centre moved to another group's unit: for each pair of groups, where it gains the most."""
         n_groups = len(centres)
         joint = self._logs(centres)[0] + log_shares[:, None].astype(np.float32)
-        units = np.unique(np.linspace(0, len(self.data) - 1, _SITES).astype(int))
+        units = np.unique(np.linspace(0, len(self.data) - 1, RELOCATION_SITES).astype(int))
         hosts = joint[:, units].argmax(axis=0)
         at_sites = np.exp(np.maximum(self._logs(self._own_slopes[units])[0], _LEAST_LOG)) / (2 * n_groups)
         floors = np.exp(np.maximum(self._floors, _LEAST_LOG))
@@ -83,7 +88,7 @@ class ExpectationMaximisation:
             for host in np.unique(hosts):
                 site = np.where(hosts == host, values, -np.inf).argmax()
                 moves.append((-values[site], g, units[site]))
-        _, moved, sites = zip(*sorted(moves)[:_MOST_MOVES], strict=True)
+        _, moved, sites = zip(*sorted(moves)[:MOST_RELOCATIONS], strict=True)
         starts = np.tile(centres, (len(moved), 1, 1))
         starts[np.arange(len(moved)), moved] = self._own_slopes[list(sites)]
         return starts
@@ -94,11 +99,12 @@ class ExpectationMaximisation:
         running = np.arange(len(centres))
         before = np.full(len(centres), -np.inf)
         for _ in range(n_steps):
-            next_centres, next_shares, values = self._step(centres, log_shares)
+            expected, values = self._e_step(centres, log_shares)
             yield running, Points(centres, log_shares, values)
-            gained = values > before + _SETTLED
+            gained = values > before + EM_SETTLED
             if not gained.any():
                 return
+            next_centres, next_shares = self._m_step(expected, log_shares)
             running, centres, log_shares, before = (
                 each[gained] for each in (running, next_centres, next_shares, values)
             )
@@ -129,29 +135,35 @@ class ExpectationMaximisation:
         logs *= self._minus_power
         return logs, growth
 
-    def _step(self, centres: Floats, log_shares: Floats) -> tuple[Floats, Floats, Floats]:
-        """The next centres and log shares, and the objective at these."""
-        p = centres.shape[2]
-        probabilities, growth = self._logs(centres)
-        unit_logs = self._unit_log_shares(log_shares)
-        probabilities += unit_logs.astype(np.float32)
-        largest = probabilities.max(axis=1)
-        probabilities -= largest[:, None]
-        np.exp(np.maximum(probabilities, _LEAST_LOG, out=probabilities), out=probabilities)
-        totals = probabilities.sum(axis=1)
-        by_unit = largest + np.log(totals)
-        values = np.maximum(by_unit, self._floors).sum(axis=1, dtype=float)
-        values += PRIOR_UNITS * unit_logs.mean(axis=2).sum(axis=1)
+    def _e_step(self, centres: Floats, log_shares: Floats) -> tuple[_Expected, Floats]:
+        """What the units' groups and precisions are expected to be, and the objective of each start."""
+        log_densities, growth = self._logs(centres)
+        unit_log_shares = self._unit_log_shares(log_shares)
+        # Each line below reuses the memory of the last, since the array is (starts, groups, units).
+        log_joint = np.add(log_densities, unit_log_shares.astype(np.float32), out=log_densities)
+        largest = log_joint.max(axis=1)
+        log_ratios = np.subtract(log_joint, largest[:, None], out=log_joint)
+        ratios = np.exp(np.maximum(log_ratios, _LEAST_LOG, out=log_ratios), out=log_ratios)
+        totals = ratios.sum(axis=1)
+        log_marginals = largest + np.log(totals)
+        counted = np.where(log_marginals < self._floors, np.float32(_LEAST_MISFIT), 1)  # an outlier hardly counts
+        probabilities = np.multiply(ratios, (counted / totals)[:, None], out=ratios)
 
-        probabilities *= (np.where(by_unit < self._floors, np.float32(_LEAST_MISFIT), 1) / totals)[:, None]
-        sizes = np.einsum("sgi->sg", probabilities).astype(float) + PRIOR_UNITS
-        probabilities /= growth
-        sums = probabilities.reshape(-1, len(self.data)).astype(float) @ self._weighted_features
-        grams = with_ridge(sums[:, : p * p].reshape(-1, p, p))
-        centres = solve_vectors(grams, sums[:, p * p :]).reshape(centres.shape)
+        values = np.maximum(log_marginals, self._floors).sum(axis=1, dtype=float)
+        values += PRIOR_UNITS * unit_log_shares.mean(axis=2).sum(axis=1)
+        return _Expected(probabilities, growth, unit_log_shares), values
+
+    def _m_step(self, expected: _Expected, log_shares: Floats) -> tuple[Floats, Floats]:
+        """The next centres, which are weighted means of the units' slopes, and the next log shares."""
+        p = self.precision.shape[1]
+        sizes = np.einsum("sgi->sg", expected.probabilities).astype(float) + PRIOR_UNITS
         if self._tilts is not None:  # a step of iterative scaling
-            sizes *= np.exp(log_shares) / np.exp(unit_logs).mean(axis=2)
-        return centres, np.log(sizes / sizes.sum(axis=1, keepdims=True)), values
+            sizes *= np.exp(log_shares) / np.exp(expected.unit_log_shares).mean(axis=2)
+        weights = np.divide(expected.probabilities, expected.growth, out=expected.growth)
+        sums = weights.reshape(-1, len(self.data)).astype(float) @ self._weighted_features
+        grams = with_ridge(sums[:, : p * p].reshape(-1, p, p))
+        centres = solve_vectors(grams, sums[:, p * p :]).reshape(*sizes.shape, p)
+        return centres, np.log(sizes / sizes.sum(axis=1, keepdims=True))
 
     def _unit_log_shares(self, log_shares: Floats) -> Floats:
         """log π_ig as (starts, groups, units), or (starts, groups, 1) without tilts."""
@@ -159,3 +171,27 @@ class ExpectationMaximisation:
             return log_shares[..., None]
         tilted = log_shares[..., None] + self._tilts
         return np.asarray(tilted - np.logaddexp.reduce(tilted, axis=1, keepdims=True))
+
+
+# One normal law for all units' slopes, fitted by EM. It gives each unit a first guess that needs no groups.
+
+
+class OneNormal(NamedTuple):
+    """Its mean and precision, and each unit's posterior mean."""
+
+    mean: Floats
+    precision: Floats
+    posterior_means: Floats
+
+    @classmethod
+    def start(cls, precisions: Floats) -> OneNormal:
+        """As wide as the error of a typical unit, from each V_i⁻¹."""
+        return cls(np.zeros(precisions.shape[1]), with_ridge(precisions.mean(axis=0)), np.zeros(precisions.shape[:2]))
+
+    def updated(self, precisions: Floats, moments: Floats) -> OneNormal:
+        """After one step, from each V_i⁻¹ and V_i⁻¹·b_i."""
+        variances = np.linalg.inv(precisions + self.precision)
+        means = np.einsum("iab,ib->ia", variances, moments + self.precision @ self.mean)
+        deviations = means - means.mean(axis=0)
+        precision = np.linalg.inv(variances.mean(axis=0) + deviations.T @ deviations / len(means))
+        return OneNormal(means.mean(axis=0), precision, means)

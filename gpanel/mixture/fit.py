@@ -12,13 +12,12 @@ import numpy as np
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.limits import MAX_CORRELATED
 from gpanel.linalg import TINY
-from gpanel.mixture.allowance import Rivals, upper_spread
+from gpanel.mixture.allowance import Rivals, count_peaks, upper_spread
 from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.mixture.likelihood import Likelihood, Observations
 from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.parameters import Parameters
-from gpanel.mixture.peaks import count_peaks
 from gpanel.mixture.precision_shares import with_precision_shares
 from gpanel.mixture.search import with_exact_ties
 from gpanel.stacks import among

@@ -9,11 +9,9 @@ import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.linalg import solve_vectors
-from gpanel.mixture.estimates import NORMAL_DF, UnitEstimates
 from gpanel.mixture.likelihood import Likelihood
-from gpanel.mixture.parameters import Parameters
-from gpanel.mixture.shares import Shares
-from gpanel.mixture.spread import spread_of
+from gpanel.mixture.parameters import Parameters, Shares, spread_of
+from gpanel.mixture.unit_estimates import NORMAL_DF, UnitEstimates
 from gpanel.stacks import DenseStack, among
 
 
@@ -51,7 +49,7 @@ class FittedUnits:
     def of(cls, final: Likelihood, widening: Floats) -> FittedUnits:
         units = final.data.approximation
         at = final.at
-        z_scores = units.standardised(0 * at.spread.matrix, at.common).z_scores.T
+        z_scores = units.standardised(np.zeros_like(at.spread.matrix), at.common).z_scores.T
         point = (at.centres, at.spread.matrix, at.shares.logits, at.shares.covariates)
         return cls(units.precision_roots, z_scores, units.df, units.rank, *point, widening)
 

@@ -16,8 +16,8 @@ from typing import Protocol
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.mixture.estimates import UnitEstimates
 from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.unit_estimates import UnitEstimates
 
 _MOST_WEIGHTS = 500_000  # that are worked on at once
 

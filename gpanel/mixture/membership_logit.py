@@ -19,7 +19,7 @@ from gpanel._typing import Bools, Floats
 from gpanel.mixture.covariance import local_covariance
 from gpanel.mixture.fit import MixtureFit
 from gpanel.mixture.likelihood import Derivatives
-from gpanel.mixture.shares import Shares, multinomial_variance
+from gpanel.mixture.parameters import Shares, multinomial_variance
 
 _RIDGE = 1e-8  # on coefficients of covariates of size 1. It keeps a maximum at infinity in reach
 _UNBOUNDED = 100.0  # such a coefficient's standard error, from which the data does not bound it

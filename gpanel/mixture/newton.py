@@ -12,9 +12,9 @@ from gpanel._typing import Bools, Floats
 from gpanel.linalg import TINY, is_positive_definite
 from gpanel.mixture.likelihood import Derivatives, Likelihood, Observations
 from gpanel.mixture.parameters import Parameters
+from gpanel.tuning import LEAST_CURVATURE
 
 _CONVERGED = 1e-10  # twice the gain in log likelihood that a further Newton step promises
-_LEAST_CURVATURE = 1e-4  # of the complete-data information, which bounds a step along a flat direction
 _LONGEST_STEP = 10.0  # in complete-data standard errors, times √units
 _MOST_HALVINGS = 29
 _STILL_GOOD = 0.05  # an old information matrix serves while each step leaves at most this share of the last gain
@@ -110,11 +110,11 @@ def _newton_step(here: Derivatives, curvature: _Curvature, spread_free: bool) ->
 def _solve_free(gradient: Floats, information: Floats, free: Bools) -> Floats:
     matrix = information[np.ix_(free, free)]
     step = np.zeros(len(gradient))
-    if is_positive_definite(matrix - _LEAST_CURVATURE * np.eye(len(matrix))):
+    if is_positive_definite(matrix - LEAST_CURVATURE * np.eye(len(matrix))):
         step[free] = np.linalg.solve(matrix, gradient[free])
     else:
         values, vectors = np.linalg.eigh(matrix)
-        step[free] = vectors @ (gradient[free] @ vectors / np.maximum(np.abs(values), _LEAST_CURVATURE))
+        step[free] = vectors @ (gradient[free] @ vectors / np.maximum(np.abs(values), LEAST_CURVATURE))
     return step
 
 

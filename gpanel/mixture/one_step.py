@@ -19,8 +19,8 @@ from scipy.special import softmax
 
 from gpanel._typing import Floats, Ints
 from gpanel.linalg import diagonal_blocks, inverse_roots
-from gpanel.mixture.estimates import StudentDensities, UnitEstimates
 from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.unit_estimates import StudentDensities, UnitEstimates
 from gpanel.tuning import MOST_MISSING
 
 _NO_INFORMATION = 1e-200  # information has no fixed scale, so the absolute floor only catches zeros

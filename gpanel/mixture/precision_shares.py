@@ -17,15 +17,11 @@ from scipy import stats
 
 from gpanel._typing import Floats
 from gpanel.linalg import TINY
-from gpanel.mixture.estimates import UnitEstimates
 from gpanel.mixture.newton import Optimum
-from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.parameters import Parameters, Shares
 from gpanel.mixture.search import with_exact_ties
-from gpanel.mixture.shares import Shares
-from gpanel.tuning import PRECISION_SHARES_LEVEL
-
-_LEAST_VARIATION = 0.02  # the standard deviation of z below which all units are equally precise
-_FARTHEST = 2.5  # standard deviations, so that a few extreme units do not decide λ
+from gpanel.mixture.unit_estimates import UnitEstimates
+from gpanel.tuning import FARTHEST_PRECISION, LEAST_PRECISION_VARIATION, PRECISION_SHARES_LEVEL
 
 
 def log_precisions(
@@ -41,9 +37,11 @@ def log_precisions(
     known = sizes > TINY
     logs = np.log(sizes + TINY)
     reference = logs[:n_fitted][known[:n_fitted]]
-    if not len(reference) or reference.std() < _LEAST_VARIATION:
+    if not len(reference) or reference.std() < LEAST_PRECISION_VARIATION:
         return None
-    return np.where(known, (logs - reference.mean()) / reference.std(), 0.0).clip(-_FARTHEST, _FARTHEST)
+    return np.where(known, (logs - reference.mean()) / reference.std(), 0.0).clip(
+        -FARTHEST_PRECISION, FARTHEST_PRECISION
+    )
 
 
 def shares_at(logits: Floats, z: Floats) -> Shares:

@@ -13,25 +13,26 @@ from gpanel.linalg import TINY
 from gpanel.mixture.em import ExpectationMaximisation, Points
 from gpanel.mixture.likelihood import Explorable, Likelihood
 from gpanel.mixture.newton import Optimum, climb, wants_no_spread
-from gpanel.mixture.parameters import Parameters
-from gpanel.mixture.shares import Shares
-from gpanel.mixture.spread import FullSpread, Spread
-from gpanel.tuning import FEW_OUTLIERS, MOST_OUTLIERS
+from gpanel.mixture.parameters import FullSpread, Parameters, Shares, Spread
+from gpanel.tuning import (
+    CONTENDER_DEFICIT,
+    EM_CONTINUED,
+    EM_LONG_RUN,
+    EM_SHORT_RUN,
+    FEW_OUTLIERS,
+    LEAST_STARTING_SPREAD,
+    MOST_OUTLIERS,
+    MOST_POLISHED,
+    MOST_UNITS_TO_RELOCATE,
+    ROUGH_STEPS,
+    ROUGH_TOLERANCE,
+    SAME_OPTIMUM,
+    SAMPLE_TOLERANCE,
+    SEARCH_SAMPLE_UNITS,
+    SEARCH_TOLERANCE,
+)
 
-_SHORT_RUN = 10  # EM steps for every start
-_LONG_RUN = 25  # and further steps for the better ones
-_CONTINUED = 4  # one start in so many is continued
-_POLISHED = 6  # distinct results that Newton's method refines, at most
-_CONTENDER = 2.0  # how far below the best a result of EM may lie and still be refined
-_SAMPLE_UNITS = 3_000  # a panel with over twice as many is searched on a sample first
-_MOST_RELOCATED = 1_000  # units, in a rough search. With more, each climb is dear, and the full search does it
-_SAME_OPTIMUM = 0.05  # results of EM that differ by less are taken to be one
 _COINCIDE = 1e-3  # squared standard errors between centres that are one
-_SEARCHED = 1e-5  # the tolerance of Newton's method during the search, which a final climb follows
-_ON_SAMPLE = 0.05  # the same on a sample, whose maxima are only starts for all units
-_ROUGHLY = 1.0
-_ROUGH_STEPS = 5  # on all units
-_LEAST_START = 0.1  # of the typical squared distance from a centre, for a variance that is 0 in a diagonal Σ
 _UNSEEN = 1e-12  # a unit with less than this share of the best unit's precision does not know that slope
 
 Average = Callable[[Floats], Any]
@@ -62,13 +63,15 @@ class Search:
     rng: np.random.Generator
     rough: bool = False
     start: Parameters | None = None
-    tolerance: float = _SEARCHED
+    tolerance: float = SEARCH_TOLERANCE
 
     def optima(self) -> tuple[list[Optimum], list[Optimum]]:
         """The maxima found with Σ = 0, and with Σ free; the best first."""
-        if len(self.data) > 2 * _SAMPLE_UNITS:
-            exact, spread = replace(self, data=self.data.sample(_SAMPLE_UNITS), tolerance=_ON_SAMPLE).optima()
-            shows_spread = spread[0].objective > exact[0].objective + _CONTENDER
+        if len(self.data) > 2 * SEARCH_SAMPLE_UNITS:
+            exact, spread = replace(
+                self, data=self.data.sample(SEARCH_SAMPLE_UNITS), tolerance=SAMPLE_TOLERANCE
+            ).optima()
+            shows_spread = spread[0].objective > exact[0].objective + CONTENDER_DEFICIT
             exact = self._from_sample(exact, spread_free=False)
             if shows_spread or not wants_no_spread(exact[0]):
                 spread = self._from_sample(spread if shows_spread else exact[:1], spread_free=True)
@@ -82,14 +85,16 @@ class Search:
 
     def correlated(self, diagonal: Optimum) -> Optimum:
         """The maximum with a full Σ, from the best with a diagonal one. A Cholesky factor cannot leave 0."""
-        variances = np.maximum(diagonal.at.spread.values, _LEAST_START * self._typical_spread(diagonal.likelihood))
+        variances = np.maximum(
+            diagonal.at.spread.values, LEAST_STARTING_SPREAD * self._typical_spread(diagonal.likelihood)
+        )
         start = replace(diagonal.at, spread=FullSpread.of(np.diag(variances + TINY)))
         return self._relocated([self.climb(start, spread_free=True)], spread_free=True)[0]
 
     def _from_starts(self) -> tuple[list[Optimum], list[Optimum]]:
         if self.start is not None:
             variances = np.diag(self.start.spread.matrix)
-            without = self.climb(replace(self.start, spread=Spread(0 * variances)), spread_free=False)
+            without = self.climb(replace(self.start, spread=Spread(np.zeros_like(variances))), spread_free=False)
             start = replace(self.start, spread=Spread(variances.copy())) if variances.any() else without.at
             return [without], [self.climb(start, spread_free=True)]
         _, p, n_common = self.data.approximation.on_common.shape
@@ -114,7 +119,7 @@ class Search:
 
     def _from_sample(self, optima: list[Optimum], spread_free: bool) -> list[Optimum]:
         """Climb on all units from those of a sample's maxima that could still win."""
-        share = _SAMPLE_UNITS / len(self.data)
+        share = SEARCH_SAMPLE_UNITS / len(self.data)
         # On all units, a sample's maximum falls short of theirs by about a χ² over twice that share.
         reach = len(optima[0].at.vector) / share
         found: list[Optimum] = []
@@ -152,17 +157,17 @@ class Search:
     def _explore(self, held: Parameters) -> list[Parameters]:
         """The best distinct results of EM, with Σ and γ held."""
         em = self._em(held)
-        first = em.run(em.seeds(self.n_starts, self.n_groups, self.rng), _SHORT_RUN)
-        better = np.argsort(-first.values, kind="stable")[: -(-len(first.values) // _CONTINUED)]
-        return self._contenders(held, em.run(first.centres[better], _LONG_RUN, first.log_shares[better]))
+        first = em.run(em.seeds(self.n_starts, self.n_groups, self.rng), EM_SHORT_RUN)
+        better = np.argsort(-first.values, kind="stable")[: -(-len(first.values) // EM_CONTINUED)]
+        return self._contenders(held, em.run(first.centres[better], EM_LONG_RUN, first.log_shares[better]))
 
     def _relocated(self, found: list[Optimum], spread_free: bool) -> list[Optimum]:
         """Move single centres of the best maximum elsewhere, while that gains. Random starts miss small groups."""
-        most_units = _MOST_RELOCATED if self.rough else 2 * _SAMPLE_UNITS
+        most_units = MOST_UNITS_TO_RELOCATE if self.rough else 2 * SEARCH_SAMPLE_UNITS
         while self.n_groups > 1 and self.start is None and len(self.data) <= most_units:
             best = found[0]
             em = self._em(best.at)
-            ends = em.run(em.relocations(best.at.centres, best.at.shares.logs[:, 0]), _SHORT_RUN)
+            ends = em.run(em.relocations(best.at.centres, best.at.shares.logs[:, 0]), EM_SHORT_RUN)
             found = self._refine(self._contenders(best.at, ends), spread_free, known=found)
             if found[0] is best:
                 break
@@ -174,16 +179,16 @@ class Search:
     def _contenders(self, held: Parameters, ends: Points) -> list[Parameters]:
         centres, log_shares, values = ends
         order = np.argsort(-values, kind="stable")
-        distinct = order[(np.diff(values[order], prepend=np.inf) < -_SAME_OPTIMUM)]
-        chosen = distinct[values[distinct] > values.max() - _CONTENDER][:_POLISHED]
+        distinct = order[(np.diff(values[order], prepend=np.inf) < -SAME_OPTIMUM)]
+        chosen = distinct[values[distinct] > values.max() - CONTENDER_DEFICIT][:MOST_POLISHED]
         return [replace(held, centres=centres[start], shares=Shares(log_shares[start, :, None])) for start in chosen]
 
     def climb(
         self, start: Parameters, spread_free: bool, is_known: Callable[[Likelihood], bool] = lambda point: False
     ) -> Optimum:
-        if self.rough and len(self.data) > 2 * _SAMPLE_UNITS:
-            return replace(climb(self.data, start, spread_free, _ROUGH_STEPS, _ROUGHLY), converged=True)
-        tolerance = _ROUGHLY if self.rough else self.tolerance
+        if self.rough and len(self.data) > 2 * SEARCH_SAMPLE_UNITS:
+            return replace(climb(self.data, start, spread_free, ROUGH_STEPS, ROUGH_TOLERANCE), converged=True)
+        tolerance = ROUGH_TOLERANCE if self.rough else self.tolerance
         return climb(self.data, start, spread_free, self.max_iter, tolerance, is_known=is_known)
 
 

@@ -246,7 +246,7 @@ class Layout:
         return out
 
     def unit_period_sums(self, series: Floats) -> Floats:
-        """The same with a total for each unit."""
+        """The sums of ``series`` for each unit and period."""
         if self.absorbed is None and self.units.width == self.n_periods and not self.nested:
             return self.units.fold(self.weigh_transposed(series)).transpose(1, 0, 2)
         return self.period_sums(series, np.arange(self.n_units), self.n_units)

@@ -67,7 +67,7 @@ class Panel(Layout):
         return self.effects.residualise(self, series)
 
     def residualised_paths(self, paths: Floats) -> Floats:
-        """The same for series that have one value for each period, or for each absorbed level."""
+        """What the effects leave of series with one value for each period, or for each absorbed level."""
         if (one := self.prototype) is not None and self.absorbed is None:
             return self.from_prototype(self.effects.residualise(one, paths[..., one.period]), 0.5)
         return self.residualise(gather(paths, self.effect_cells))

@@ -72,7 +72,7 @@ class PeriodSolver:
 
     @classmethod
     def decomposed(cls, layout: Layout, levels: Floats, centred: bool = False) -> PeriodSolver:
-        """The same after whitening, trends or factors, where H has no such form and is decomposed whole.
+        """The solver after whitening, trends or factors, where H has no such form and is decomposed whole.
 
         ``levels`` are orthonormal series that span each entity's own effects.
         """

@@ -1,4 +1,4 @@
-"""Who is in each group: means of the units' characteristics, their paths over time, and a logit of the group."""
+"""Who is in each group: the units' characteristics and their paths, a logit of the group, and other groupings."""
 
 from __future__ import annotations
 
@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import comb
 
 from gpanel._typing import Floats
 from gpanel.exceptions import DataError, DataWarning, IdentificationWarning, OptionError, counted, listing, show, warn
 from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.state import PanelState
-from gpanel.intake.calendar import read_calendar
+from gpanel.intake.arguments import by_unit
 from gpanel.intake.characteristics import UnitRows, UnitValues
+from gpanel.intake.table.calendar import read_calendar
+from gpanel.intake.table.labels import encode, plain_index
 from gpanel.linalg import TINY
 from gpanel.mixture.membership_logit import membership_logit
 
@@ -126,3 +129,37 @@ def _require_full_rank(table: pd.DataFrame) -> None:
             f"{show(table.columns[collinear.argmax()])} is the same for all units, or follows from the terms before "
             "it. Leave it out of the formula."
         )
+
+
+def cross_fits(fit: BaseFit, other: BaseFit) -> pd.DataFrame:
+    """:func:`cross_counts` with another fit, whose empty groups keep their columns."""
+    counts = cross_counts(fit, other.membership()[other.placed])
+    return counts.reindex(columns=other.groups.rename("other"), fill_value=0)
+
+
+def cross_counts(fit: BaseFit, other: Any) -> pd.DataFrame:
+    """The fit's groups as rows, and those of ``other`` as columns, over the units that both have."""
+    if isinstance(other, Mapping):
+        other = pd.Series(list(other.values()), index=plain_index(other, fit.units.name))
+    if not isinstance(other, pd.Series):
+        raise OptionError(f"crosstab() takes other results, or a Series or dict by unit, not {type(other).__name__}.")
+    names = other.index.get_level_values(fit.units.name) if fit.units.name in other.index.names else other.index
+    shared = fit.placed & fit.units.isin(names[other.notna().to_numpy()])
+    if not shared.any():
+        raise DataError(
+            f"The two groupings have no unit in common. Index the other one by {show(fit.units.name)}, whose labels "
+            f"are {listing(fit.units, 5)}."
+        )
+    codes, labels = encode(by_unit(other, fit.units[shared], "other", fit.rows_unlike_units))
+    counts = np.zeros((fit.n_groups, len(labels)), dtype=np.int64)
+    np.add.at(counts, (fit.labels[shared][codes >= 0], codes[codes >= 0]), 1)
+    return pd.DataFrame(counts, fit.groups.copy(), labels.rename("other" if other.name is None else other.name))
+
+
+def adjusted_rand_index(counts: Floats) -> float:
+    """Hubert and Arabie (1985), from the pairs of units that share a cell, a row and a column."""
+    both, rows, columns = (comb(each, 2).sum() for each in (counts, counts.sum(axis=1), counts.sum(axis=0)))
+    if both == rows == columns:
+        return 1.0
+    by_chance = rows * columns / comb(counts.sum(), 2)
+    return float((both - by_chance) / ((rows + columns) / 2 - by_chance))

@@ -10,7 +10,7 @@ import pandas as pd
 from gpanel._typing import Bools
 from gpanel.exceptions import DataWarning, OptionError, listing, show, warn
 from gpanel.fitting.base import BaseFit
-from gpanel.intake.estimates import EstimateTable
+from gpanel.intake.estimate_table import EstimateTable
 from gpanel.parallel import one_blas_thread
 from gpanel.units.given import GivenEstimates
 

@@ -1,4 +1,4 @@
-"""Functions of the coefficients, with standard errors by the delta method."""
+"""Functions of the coefficients with their standard errors, and the coefficients beside simpler estimators'."""
 
 from __future__ import annotations
 
@@ -13,6 +13,9 @@ from scipy import stats
 from gpanel._typing import Floats
 from gpanel.exceptions import OptionError, listing
 from gpanel.fitting.base import BaseState
+from gpanel.fitting.model_data import require_data
+from gpanel.fitting.panel_fits import LinearFit
+from gpanel.fitting.state import PanelState
 from gpanel.postestimation.hypotheses import on_all_coefficients, warn_across_groups
 
 _STEP = 1e-4  # of a standard error, in a central difference
@@ -80,3 +83,19 @@ def _evaluate(function: Callable[[pd.Series], Any], params: Floats, names: list[
         raise OptionError(
             f"The function must return a number, or a list, dict or Series of numbers, not this {type(value).__name__}."
         ) from None
+
+
+def comparison(state: PanelState) -> pd.DataFrame:
+    fit = state.fit
+    pooled = fit.pooled
+    if pooled is None:
+        pooled = fit.options.regression.pooled(require_data(state.data).products)
+    others = {"pooled": pooled[fit.metadata.columns.terms(fit.n_groups)]}
+    if fit.is_corrected:
+        others["uncorrected"] = fit.uncorrected.vector
+    if fit.is_soft and fit.sorting is not None:
+        others["sorting"] = fit.sorting.centres.vector
+    elif isinstance(fit, LinearFit) and fit.departure is not None:
+        others["unweighted"] = fit.departure.least_squares
+    shown = {name: values[fit.shown] for name, values in others.items()}
+    return pd.DataFrame({"estimate": fit.params, "std_err": state.bse, **shown}, index=fit.names, copy=True)

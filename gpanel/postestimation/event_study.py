@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import OptionError, listing, show
-from gpanel.fitting.grouped_fit import PanelFit
+from gpanel.fitting.panel_fits import PanelFit
 from gpanel.fitting.state import PanelState
 from gpanel.postestimation.derived import Derived
 

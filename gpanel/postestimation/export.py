@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import OptionError
-from gpanel.fitting.grouped_fit import vector_names
+from gpanel.fitting.panel_fits import vector_names
 from gpanel.fitting.state import LinearState
-from gpanel.linear.ols import interact
+from gpanel.regression.ols import interact
 
 
 def to_panel_ols(state: LinearState) -> Any:

@@ -7,8 +7,8 @@ from scipy import stats
 
 from gpanel.exceptions import InferenceWarning, OptionError, warn
 from gpanel.fitting.state import LinearState
-from gpanel.linear.sums_of_squares import log_jacobian
 from gpanel.options import choice
+from gpanel.regression.sums_of_squares import log_jacobian
 
 
 def log_likelihood(state: LinearState) -> float:

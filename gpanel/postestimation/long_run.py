@@ -14,8 +14,8 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.exceptions import InferenceWarning, OptionError, listing, show, warn
 from gpanel.fitting.state import LinearState
-from gpanel.intake.formula import Column
-from gpanel.intake.steady_state import canonical, differenced, settled
+from gpanel.intake.formula.coding import Column
+from gpanel.intake.formula.steady_state import canonical, differenced, settled
 from gpanel.panel.lagged_outcome import lag_filter
 from gpanel.postestimation.derived import Derived
 

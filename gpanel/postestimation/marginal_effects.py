@@ -12,13 +12,13 @@ import pandas as pd
 
 from gpanel._typing import Floats
 from gpanel.exceptions import OptionError
-from gpanel.fitting.glm_state import GLMState
-from gpanel.glm.bias import BiasTerms
-from gpanel.glm.rows import Copies
-from gpanel.glm.solver import solve_effects, working_fit
+from gpanel.fitting.state import GLMState
 from gpanel.linalg import TINY
-from gpanel.linear.ols import places
 from gpanel.parallel import one_blas_thread
+from gpanel.regression.glm.bias import BiasTerms
+from gpanel.regression.glm.rows import Copies
+from gpanel.regression.glm.solver import solve_effects, working_fit
+from gpanel.regression.ols import places
 
 
 class _Margins:

@@ -17,8 +17,8 @@ from scipy import stats
 from gpanel._typing import Bools, Floats
 from gpanel.exceptions import OptionError, listing, show, silenced
 from gpanel.fitting.state import LinearState
-from gpanel.intake.expressions import parse
-from gpanel.intake.formula import Column
+from gpanel.intake.formula.coding import Column
+from gpanel.intake.formula.expressions import parse
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.newdata import NewRows
 
@@ -116,7 +116,7 @@ def _grid(state: LinearState) -> pd.Index:
 
 
 def _name(carrier: _Parts, metadata: ModelMetadata) -> str:
-    """That of the carrier's own column, if the model has one."""
+    """The name of the carrier's own column, if the model has one."""
     if not carrier:
         return LEVEL
     for column in metadata.recipe.columns:

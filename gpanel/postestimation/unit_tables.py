@@ -11,8 +11,8 @@ from scipy import stats
 
 from gpanel._typing import Floats
 from gpanel.fitting.state import LinearState
-from gpanel.units.exact_rows import informative_rows
-from gpanel.units.slopes import UnitSlopes
+from gpanel.units.slopes.own import UnitSlopes
+from gpanel.units.slopes.shared_effects import informative_rows
 
 
 @dataclass(frozen=True, eq=False)

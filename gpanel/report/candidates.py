@@ -9,10 +9,9 @@ from itertools import pairwise
 import pandas as pd
 
 from gpanel.fitting.base import BaseFit, BaseState
-from gpanel.fitting.grouped_fit import LinearFit
-from gpanel.postestimation.agreement import cross_fits
-from gpanel.report.group_tables import crosstab_table
-from gpanel.report.result_frame import Crosstab, printed
+from gpanel.fitting.panel_fits import LinearFit
+from gpanel.postestimation.characteristics import cross_fits
+from gpanel.report.result_frame import Crosstab, crosstab_table, printed
 from gpanel.report.tables import Report, SafeTable
 
 _NUMBERING = "Each fit numbers its own groups, so group 2 of one column need not be group 2 of the next."
@@ -57,9 +56,9 @@ class CandidateComparison(Report):
         notes = [
             _sample_note(largest),
             f"The criterion chose {chosen}.",
-            f"Standard errors, in parentheses, are {largest.inference.description}." * bool(len(names)),
+            f"Standard errors, in parentheses, are {largest.inference.description}." if len(names) else "",
             _NUMBERING,
-            _EMPTY * bool((self.sizes == 0).any(axis=None)),
+            _EMPTY if (self.sizes == 0).any(axis=None) else "",
         ]
         super().__init__("Results by Number of Groups", tables, list(filter(None, notes)))
 

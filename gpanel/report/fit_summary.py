@@ -13,17 +13,15 @@ from gpanel._typing import Bools
 from gpanel.exceptions import OptionError, counted, listing
 from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.checks import weak_instruments_note
-from gpanel.fitting.grouped_fit import LinearFit, PanelFit, vector_names
+from gpanel.fitting.panel_fits import LinearFit, PanelFit, vector_names
 from gpanel.fitting.state import LinearState
 from gpanel.fitting.uncertainty import few_clusters_note
 from gpanel.grouping.criteria import Criterion
-from gpanel.paths.model import PathSorting
-from gpanel.report.frames import estimates_table
-from gpanel.report.mixture_notes import mixture_notes, whitening_notes
+from gpanel.report.notes import bias_cautions, mixture_notes, pooled_notes, soft_notes, whitening_notes
 from gpanel.report.render import Table, number, percent
-from gpanel.report.soft_notes import bias_cautions, pooled_notes, soft_notes
-from gpanel.report.tables import Report, Report2, SafeTable, facts_table
+from gpanel.report.tables import Report, Report2, SafeTable, estimates_table, facts_table
 from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS, PLAINLY_APART
+from gpanel.units.paths.model import PathSorting
 
 _TITLE = "Grouped Panel Regression Results"
 _ONE_GROUP = "With n_groups=None, fit(method='soft') can choose one group."

@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from gpanel.exceptions import counted
-from gpanel.fitting.glm_state import GLMState
+from gpanel.fitting.state import GLMState
 from gpanel.report import fit_summary
-from gpanel.report.mixture_notes import mixture_notes
+from gpanel.report.notes import mixture_notes, pooled_note
 from gpanel.report.render import number
-from gpanel.report.soft_notes import pooled_note
 from gpanel.report.tables import Report, facts_table
 
 

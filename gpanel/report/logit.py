@@ -9,9 +9,8 @@ from scipy import stats
 from gpanel.exceptions import show
 from gpanel.options import number, strict_keywords
 from gpanel.postestimation.characteristics import Explanation
-from gpanel.report.frames import estimates_table
-from gpanel.report.group_tables import averaged_note, unplaced_note
-from gpanel.report.tables import Report, SafeTable
+from gpanel.report.result_frame import averaged_note, unplaced_note
+from gpanel.report.tables import Report, SafeTable, estimates_table
 
 _LATENT = (
     "The group is treated as unobserved, by the two-step method of Bakk and Kuha (2018). Standard errors include the "

@@ -9,12 +9,12 @@ import pandas as pd
 
 from gpanel._typing import Ints
 from gpanel.exceptions import DataError, DataWarning, OptionError, listing, show, warn
-from gpanel.intake.frames import InputTable
-from gpanel.intake.labels import plain_index
+from gpanel.intake.table.frames import InputTable
+from gpanel.intake.table.labels import plain_index
 from gpanel.options import choice
 from gpanel.report import canvas
 from gpanel.report.render import percent
-from gpanel.us_states import STATES, find_state
+from gpanel.report.us_states import STATES, find_state
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

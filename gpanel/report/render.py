@@ -241,4 +241,5 @@ def as_csv(table: Table) -> str:
     if table.spans:
         prefixes = [label for label, count in table.spans for _ in range(count)]
         header = [f"{prefix} {name}".strip() for prefix, name in zip(prefixes, header, strict=True)]
-    return csv_text([*[[table.title]] * bool(table.title), *[header] * bool(header), *table.rows])
+    title = [table.title] if table.title else []
+    return csv_text([*filter(None, (title, header)), *table.rows])

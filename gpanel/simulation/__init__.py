@@ -5,7 +5,7 @@ and ``WEIGHTED`` is weighted least squares with the adjusted variance. ``RECOMME
 ``WEIGHTED``, and no recommendation.
 """
 
-from gpanel.coverage.scores import CoverageStudy
+from gpanel.membership.scores import CoverageStudy
 from gpanel.simulation.designs import Design, SimulatedPanel
 from gpanel.simulation.paper import (
     main_designs,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gpanel._typing import Floats, Ints
 from gpanel.exceptions import OptionError
-from gpanel.model import GroupedPanelOLS
+from gpanel.models.ols import GroupedPanelOLS
 from gpanel.options import choice, flag, number, seed_value, whole
 from gpanel.simulation.flaws import mismeasured, skewed, with_feedback
 

@@ -10,15 +10,15 @@ import pandas as pd
 
 from gpanel._typing import Floats, Ints
 from gpanel.exceptions import DataError, OptionError
-from gpanel.intake.frames import InputTable
-from gpanel.intake.parsing import parse_formula
+from gpanel.intake.formula.parsing import parse_formula
+from gpanel.intake.formula.scope import caller_namespace
 from gpanel.intake.sample import ModelArguments, build_sample
-from gpanel.intake.scope import caller_namespace
+from gpanel.intake.table.frames import InputTable
 from gpanel.linalg import TINY, inverse_roots
-from gpanel.linear.products import Products
-from gpanel.model import GroupedPanelOLS
+from gpanel.models.ols import GroupedPanelOLS
 from gpanel.options import flag, number, strict_keywords
 from gpanel.panel import Panel
+from gpanel.regression.products import Products
 from gpanel.simulation.designs import SimulatedPanel, autoregress, endogenous, generator, planted_paths, slope_table
 from gpanel.simulation.flaws import mismeasured, skewed, with_feedback
 

@@ -10,12 +10,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from gpanel.coverage.scores import CoverageStudy, DrawScores, align_labels, score
 from gpanel.exceptions import OptionError
-from gpanel.model import GroupedPanelOLS
+from gpanel.membership.scores import CoverageStudy, DrawScores, align_labels, score
+from gpanel.models.ols import GroupedPanelOLS
+from gpanel.models.ols_results import GroupedPanelResults
 from gpanel.options import choice, job_count, seed_value, strict_keywords, whole
 from gpanel.parallel import run_tasks
-from gpanel.results import GroupedPanelResults
 from gpanel.simulation.designs import Design, SimulatedPanel
 from gpanel.simulation.placebo import Placebo
 
@@ -115,7 +115,9 @@ def coverage_study(
     draw = partial(_draw, design, named)
     scored = run_tasks(draw, seeds, n_jobs=job_count(n_jobs), progress=progress, label="Simulating")
     weighted = [printed.get(name, name) for name, method in named.items() if method == WEIGHTED]
-    notes = [f"'{name}' {_ABOUT_WEIGHTED}" for name in weighted] + [_EARLIER_NAME] * bool(printed)
+    notes = [f"'{name}' {_ABOUT_WEIGHTED}" for name in weighted]
+    if printed:
+        notes.append(_EARLIER_NAME)
     return CoverageStudy(scored, "Coverage Study", notes, printed)
 
 

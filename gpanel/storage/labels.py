@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import FileFormatError, show
-from gpanel.intake.labels import plain_index
-from gpanel.intake.lags import take
+from gpanel.intake.formula.lags import take
+from gpanel.intake.table.labels import plain_index
 
 # pandas 2.2 renamed these period frequencies. Files hold the new names.
 _RENAMED = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}

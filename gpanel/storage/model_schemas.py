@@ -12,31 +12,27 @@ from gpanel.fitting.departure import Departure
 from gpanel.fitting.estimators import EstimationOptions
 from gpanel.fitting.given import EstimatesFit
 from gpanel.fitting.glm_inputs import Offsets
-from gpanel.fitting.glm_state import GLMState
-from gpanel.fitting.grouped_fit import GLMFit, LinearFit
 from gpanel.fitting.model_data import ModelData
-from gpanel.fitting.state import LinearState, PanelState
-from gpanel.glm.model import LikelihoodSorting
-from gpanel.glm.signed_roots import PairTests
+from gpanel.fitting.panel_fits import GLMFit, LinearFit
+from gpanel.fitting.state import GLMState, LinearState, PanelState
 from gpanel.grouping.classo import PenalisedFit
 from gpanel.grouping.kmeans.driver import SearchReport
-from gpanel.intake.estimates import EstimateTable
-from gpanel.linear.coefficients import Coefficients
-from gpanel.linear.outline import Outline, Runs
-from gpanel.linear.path_errors import PathErrors
-from gpanel.linear.regressor_effects import RegressorEffects
-from gpanel.linear.soft_step import LagRoots
-from gpanel.linear.sorting_error import SortingError
-from gpanel.linear.sums_of_squares import FitStatistics
-from gpanel.mixture.estimates import Misfits
+from gpanel.intake.estimate_table import EstimateTable
+from gpanel.mixture.unit_estimates import Misfits
 from gpanel.panel.lagged_outcome import with_lags_in_values
-from gpanel.paths.model import PathSorting
+from gpanel.regression.coefficients import Coefficients
+from gpanel.regression.soft_step import LagRoots, PathErrors
+from gpanel.regression.sorting_error import SortingError
+from gpanel.regression.sums_of_squares import FitStatistics
+from gpanel.regression.without_rows import Outline, RegressorEffects, Runs
 from gpanel.storage.labels import read_index, write_index
 from gpanel.storage.panel_schema import read_coefficients, read_panel_part, write_coefficients, write_panel_part
 from gpanel.storage.schema import Entry, pick, read_groups, read_inference, read_mixture, write_groups
 from gpanel.storage.validation import check_estimates, check_glm, check_groups, check_linear
 from gpanel.units.given import EstimateSorting, GivenEstimates
-from gpanel.units.slope_model import SlopeSorting
+from gpanel.units.likelihoods.model import LikelihoodSorting, PairTests
+from gpanel.units.paths.model import PathSorting
+from gpanel.units.slopes.model import SlopeSorting
 
 State = TypeVar("State", bound=PanelState)
 

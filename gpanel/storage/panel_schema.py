@@ -9,19 +9,18 @@ import pandas as pd
 from gpanel.fitting.estimators import EstimationOptions
 from gpanel.fitting.model_data import ModelData
 from gpanel.fitting.state import PanelState
-from gpanel.intake.calendar import Calendar
-from gpanel.intake.formula import Column
-from gpanel.intake.lags import LagHistory
+from gpanel.intake.formula.coding import Column
+from gpanel.intake.formula.lags import LagHistory
+from gpanel.intake.formula.scope import Scope
 from gpanel.intake.metadata import ModelMetadata, Recipe
 from gpanel.intake.sample import Sample
-from gpanel.intake.scope import Scope
-from gpanel.linear.coefficients import Coefficients
-from gpanel.linear.effect_shifts import EffectShifts
-from gpanel.linear.kinds import regression_for
+from gpanel.intake.table.calendar import Calendar
 from gpanel.panel import Effects, Panel, Segments
 from gpanel.panel.effects import AbsorbedEffects, GroupTimeEffects, TimeEffects, TimePart
-from gpanel.panel.entity_parts import EntityEffects, EntityPart
-from gpanel.panel.entity_series import EntitySeries
+from gpanel.panel.entity_parts import EntityEffects, EntityPart, EntitySeries
+from gpanel.regression.coefficients import Coefficients
+from gpanel.regression.kinds import regression_for
+from gpanel.regression.without_rows import EffectShifts
 from gpanel.storage.labels import read_column, read_index, write_column, write_index
 from gpanel.storage.schema import Entry, pick, read_groups, read_inference, write_groups
 

@@ -14,10 +14,9 @@ import pandas as pd
 
 from gpanel.fitting.base import BaseFit, BaseState, Inference
 from gpanel.fitting.group_number import Choice
-from gpanel.linear.covariance.base import Covariance
-from gpanel.linear.covariance.satterthwaite import Satterthwaite
 from gpanel.mixture.fit import MixtureFit
 from gpanel.mixture.fitted_units import FittedUnits
+from gpanel.regression.covariance.base import Covariance, Satterthwaite
 from gpanel.storage.labels import read_index, write_index
 
 FORMAT_NAME = "gpanel-results"

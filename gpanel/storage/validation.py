@@ -7,22 +7,20 @@ from typing import Any
 import numpy as np
 
 from gpanel.fitting.base import BaseState
-from gpanel.fitting.glm_state import GLMState
-from gpanel.fitting.grouped_fit import LinearFit, PanelFit
-from gpanel.fitting.state import LinearState, PanelState
-from gpanel.glm.families import FAMILIES
-from gpanel.intake.estimates import EstimateTable
+from gpanel.fitting.panel_fits import LinearFit, PanelFit
+from gpanel.fitting.state import GLMState, LinearState, PanelState
+from gpanel.intake.estimate_table import EstimateTable
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
 from gpanel.limits import MAX_CELLS, MAX_COLUMNS, MAX_GROUPS
-from gpanel.linear.coefficients import Coefficients
-from gpanel.linear.effect_shifts import N_SHIFTS
-from gpanel.linear.outline import Outline, Runs
 from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.panel.effects import AbsorbedEffects
-from gpanel.panel.entity_series import EntitySeries
-from gpanel.paths.model import PathSorting
-from gpanel.units.slope_model import SlopeSorting
+from gpanel.panel.entity_parts import EntitySeries
+from gpanel.regression.coefficients import Coefficients
+from gpanel.regression.glm.families import FAMILIES
+from gpanel.regression.without_rows import N_SHIFTS, Outline, Runs
+from gpanel.units.paths.model import PathSorting
+from gpanel.units.slopes.model import SlopeSorting
 
 _KINDS = {"f": "f", "i": "iu", "b": "b"}
 

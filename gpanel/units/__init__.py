@@ -1,1 +1,1 @@
-"""Each unit's own regression and its noise. It ends in the units' estimates, which the mixture takes."""
+"""Each unit's evidence on its group, with a folder for each kind. ``sorting.py`` has what they share."""

@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from gpanel._typing import Bools, Floats
-from gpanel.linear.coefficients import Coefficients, order_by_slopes
 from gpanel.mixture.covariance import CentreErrors, FirstStep
-from gpanel.mixture.estimates import NORMAL_DF, Misfits, UnitEstimates
 from gpanel.mixture.fit import Maxima, Mixture
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.search import Budget
-from gpanel.units.distances import distance_evidence
-from gpanel.units.evidence import Evidence
-from gpanel.units.sorting import Classified, Sorting, TestedRows
+from gpanel.mixture.unit_estimates import NORMAL_DF, Misfits, UnitEstimates
+from gpanel.regression.coefficients import Coefficients, order_by_slopes
+from gpanel.units.evidence import Evidence, distance_evidence
+from gpanel.units.slopes.summaries import TestedRows
+from gpanel.units.sorting import Classified, Sorting
 
 
 @dataclass(frozen=True, eq=False)

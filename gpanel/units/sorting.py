@@ -12,17 +12,13 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.linear.coefficients import Coefficients
 from gpanel.mixture.covariance import CentreErrors
 from gpanel.mixture.fit import MixtureFit
 from gpanel.mixture.likelihood import Likelihood, Observations
-from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.parameters import Parameters, Shares, spread_of
 from gpanel.mixture.precision_shares import shares_at
-from gpanel.mixture.shares import Shares
-from gpanel.mixture.spread import spread_of
-from gpanel.panel import Panel
+from gpanel.regression.coefficients import Coefficients
 from gpanel.units.evidence import Evidence
-from gpanel.units.summaries import NoiseModel
 
 
 class Posterior(Protocol):
@@ -49,18 +45,10 @@ class UnitModel(Protocol[P]):
         """The best maximum found with so many groups. A ``rough`` one serves only to compare numbers of groups."""
 
     def sort(self, candidate: Any) -> P:
-        """That maximum in full precision, with the groups in the order of their centres."""
+        """A maximum of ``search`` in full precision, with the groups in the order of their centres."""
 
     def conclude(self, mixture: P) -> tuple[Sorting[Any], CentreErrors | None]:
         """What is kept of the mixture, and its errors. One group with a time path has none."""
-
-
-class TestedRows(NamedTuple):
-    """The rows as the sorting weighted them, each unit's group, and what to assume of the noise."""
-
-    panel: Panel
-    labels: Ints
-    noise: NoiseModel
 
 
 class Classified(NamedTuple):
@@ -80,8 +68,8 @@ class Sorting(ABC, Generic[NewRows]):
     centres: Coefficients
 
     @abstractmethod
-    def evidence(self, rows: TestedRows | None) -> Evidence:
-        """Each unit's test of each of several groups. Only a sorting that ``needs_rows`` is given any."""
+    def evidence(self, rows: Any) -> Evidence:
+        """Each unit's test of each of several groups. Only a sorting that ``needs_rows`` is given ``TestedRows``."""
 
     @abstractmethod
     def classify(self, rows: NewRows) -> Classified:

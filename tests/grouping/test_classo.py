@@ -7,7 +7,7 @@ from panels import make_panel, model, truth
 from scipy.optimize import minimize
 
 from gpanel import DataError, GPanelWarning, IdentificationWarning
-from gpanel.grouping.classo_step import ConvexStep
+from gpanel.grouping.classo import ConvexStep
 
 
 @pytest.mark.parametrize("seed", range(8))

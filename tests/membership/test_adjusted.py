@@ -7,7 +7,7 @@ from panels import assert_same, dummies, explicit_ols, kernel_matrix, literal_re
 from scipy import stats
 
 from gpanel import DataError, OptionError
-from gpanel.membership.statistics import adjusted
+from gpanel.membership.paper import adjusted
 from gpanel.mixture.one_step import slope_error
 
 

@@ -12,14 +12,12 @@ from statsmodels.discrete.discrete_model import MNLogit
 from statsmodels.tools.numdiff import approx_fprime, approx_fprime_cs, approx_hess_cs
 
 from gpanel.mixture.covariance import FirstStep
-from gpanel.mixture.estimates import UnitEstimates
 from gpanel.mixture.fit import Maxima
 from gpanel.mixture.likelihood import Derivatives, Likelihood
 from gpanel.mixture.newton import climb
-from gpanel.mixture.parameters import Parameters
+from gpanel.mixture.parameters import FullSpread, Parameters, Shares, Spread
 from gpanel.mixture.search import Search
-from gpanel.mixture.shares import Shares
-from gpanel.mixture.spread import FullSpread, Spread
+from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.tuning import PRIOR_UNITS
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
@@ -92,7 +90,7 @@ def test_the_optimum_is_that_of_a_general_optimiser(seed, with_spread):
 
 
 def test_shares_with_covariates_are_a_multinomial_logit_where_groups_are_far_apart(monkeypatch):
-    monkeypatch.setattr("gpanel.mixture.shares.PRIOR_UNITS", 0.0)
+    monkeypatch.setattr("gpanel.mixture.parameters.PRIOR_UNITS", 0.0)
     rng = np.random.default_rng(0)
     z = np.array([np.ones(300), rng.normal(size=300)])
     labels = (MOVING.logits @ z + rng.gumbel(size=(3, 300))).argmax(axis=0)
@@ -163,8 +161,8 @@ def test_another_likelihood_gets_groups_and_standard_errors():
     data = Counts(counts)
     candidates = [Maxima(Search(data, n_groups, 16, 100, np.random.default_rng(0))) for n_groups in (1, 2, 3)]
     maxima = min(candidates, key=lambda each: each.bic)
-    final = maxima.refined(data, 100, None).likelihood
-    _, uncertainty = maxima.conclude(final, FirstStep.none(200), np.ones(1))
+    final = maxima.refined(data, 100, None)
+    _, uncertainty = final.conclude(FirstStep.none(200), np.ones(1))
 
     order = np.argsort(final.at.centres[:, 0])
     totals = counts.reshape(2, 100).sum(axis=1)

@@ -8,10 +8,10 @@ from panels import reloaded
 from scipy import optimize, special, stats
 
 from gpanel import GroupedPanelGLM, GroupedPanelOLS
-from gpanel.mixture.estimates import NORMAL_DF, UnitEstimates
 from gpanel.mixture.fit import Maxima
 from gpanel.mixture.precision_shares import log_precisions
 from gpanel.mixture.search import Search
+from gpanel.mixture.unit_estimates import NORMAL_DF, UnitEstimates
 from gpanel.stacks import DenseStack
 from gpanel.tuning import PRIOR_UNITS
 
@@ -67,7 +67,7 @@ def test_the_probabilities_are_those_of_a_general_purpose_maximiser():
     df, no_common = np.full(400, NORMAL_DF), (DenseStack.empty(400, 1), np.zeros(0))
     units = UnitEstimates(1 / bse[:, None, None], (params / bse)[:, None], df, np.ones(400), *no_common)
     found = Maxima(Search(units, 2, 8, 100, rng)).refined(units, 100, log_precisions(units))
-    found = found.reordered(found.at.centres[:, 0].argsort())
+    found = found.renumbered(found.at.centres[:, 0].argsort())
     assert_allclose(found.at.centres[:, 0], best[:2], atol=1e-4)
     assert_allclose(found.likelihood.probabilities, joint(best) / joint(best).sum(axis=0), atol=1e-3)
 

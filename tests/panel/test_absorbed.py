@@ -13,10 +13,10 @@ from panels import assert_same, dummies, explicit_design, least_ssr_of_two_group
 
 import gpanel
 from gpanel import DataError, DataWarning, FormulaError, OptionError
-from gpanel.linear import slope_system
-from gpanel.linear.basis import slope_basis
-from gpanel.units import for_mixture, summaries
-from gpanel.units.leverage import with_refitted_effects
+from gpanel.regression import slope_system
+from gpanel.regression.basis import slope_basis
+from gpanel.units.slopes import for_mixture, summaries
+from gpanel.units.slopes.shared_effects import with_refitted_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*each absorbed effect rests on")
 
@@ -71,7 +71,7 @@ def either_form(request, monkeypatch):
 def either_size(request, monkeypatch):
     """Many connected levels are factorised in strips, and their root is not written out."""
     if request.param == "large blocks":
-        monkeypatch.setattr("gpanel.panel.stepwise_root.STRIP_ROWS", 5)
+        monkeypatch.setattr("gpanel.panel.absorbed.STRIP_ROWS", 5)
         monkeypatch.setattr("gpanel.panel.absorbed._LARGE_BLOCK", 8)
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from panels import make_panel, model
 
 from gpanel import DataError, DataWarning, OptionError
-from gpanel.us_states import STATES
+from gpanel.report.us_states import STATES
 
 DATA = make_panel(0, n_periods=20, noise=1.0)
 pytestmark = pytest.mark.usefixtures("pyplot")

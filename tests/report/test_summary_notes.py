@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from panels import model, plain_panel, reloaded, truth, two_slopes
 
 from gpanel import IdentificationWarning
-from gpanel.diagnostics import evidence_of_groups
+from gpanel.postestimation.diagnostics import invented_groups as evidence_of_groups
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
 

@@ -7,7 +7,7 @@ from panels import PUBLIC_DATA, model, needs_public_data, reloaded, two_slopes
 from printed import assert_prints_facts, assert_prints_rows
 
 from gpanel import GroupedEstimates, GroupedPanelOLS, compare_sets
-from gpanel.us_states import STATES
+from gpanel.report.us_states import STATES
 
 pytestmark = [pytest.mark.usefixtures("pyplot"), pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")]
 

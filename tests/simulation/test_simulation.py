@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpanel import OptionError, datasets, simulation
-from gpanel.coverage.generator import DataGenerator
+from gpanel.membership.coverage_check import DataGenerator
 from gpanel.simulation import PAPER, RECOMMENDED, WEIGHTED, Design, Method, coverage_study
 
 

@@ -8,10 +8,10 @@ from scipy import stats
 
 from gpanel import GroupedPanelOLS
 from gpanel.simulation import MIXTURE, Design, coverage_study
-from gpanel.units import summaries
-from gpanel.units.lag_bias import _widened
-from gpanel.units.noise_levels import moderate_levels
-from gpanel.units.summaries import UnitSummaries
+from gpanel.units.slopes import summaries
+from gpanel.units.slopes.lag_bias import _widened
+from gpanel.units.slopes.moderation import moderate_levels
+from gpanel.units.slopes.summaries import UnitSummaries
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
 
@@ -99,7 +99,7 @@ def test_a_lag_made_elsewhere_gets_the_same_set(monkeypatch):
     pd.testing.assert_frame_equal(tails("before"), tails("lag(y)"))
     pd.testing.assert_frame_equal(tails("disguised"), tails("lag(y)"))
     with_room = tails("before").to_numpy().sum()
-    monkeypatch.setattr("gpanel.membership.statistics.lag_bias.LARGEST_LAG_BIAS", 0.0)
+    monkeypatch.setattr("gpanel.units.slopes.lag_bias.LARGEST_LAG_BIAS", 0.0)
     assert with_room > 1.01 * tails("before").to_numpy().sum()
 
 

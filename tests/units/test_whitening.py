@@ -114,8 +114,8 @@ def test_the_papers_variance_by_unit(variance, bandwidth, target):
 
 
 def test_the_adjusted_variance_by_unit(monkeypatch):
-    monkeypatch.setattr("gpanel.membership.statistics.adjusted.slope_error", lambda *_: np.zeros((3, 2, 2)))
-    monkeypatch.setattr("gpanel.membership.statistics.adjusted.pooled_autocorrelation", lambda *_: 0.4)
+    monkeypatch.setattr("gpanel.membership.paper.adjusted.slope_error", lambda *_: np.zeros((3, 2, 2)))
+    monkeypatch.setattr("gpanel.membership.paper.adjusted.pooled_autocorrelation", lambda *_: 0.4)
     data = make_panel(2, n_periods=20, noise=2.0, drop=0.1, nested=True)
     res = model(data, unit="unit").fit(membership=truth(data, "unit"))
     found = res.membership_cs(variance="adjusted", cluster="unit", bandwidth=3.0).tail_probabilities

@@ -14,13 +14,11 @@ import numpy as np
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.grouping.kmeans.objectives import Objective
 from gpanel.linalg import TINY
+from gpanel.tuning import KMEANS_LEAST_REFINED, KMEANS_NEIGHBOURS, KMEANS_SMALL_GROUP
 
 _BATCH_NUMBERS = 4_000_000  # held by one call of ``assess``: 32 MB
 _SSR_ROUNDING = 1e-11  # the share of the one-group SSR by which rounding could move an SSR
 _LEAST_GAIN = 1e-3  # of the tolerance, for one unit; lower than for the SSR, since many units' gains add up
-_NEIGHBOURS = 64  # single moves that the polish tries in a round, each at the price of a fit
-_SMALL_GROUP = 12  # units; in groups up to this size one unit can move the coefficients enough to matter
-_LEAST_REFINED = 4  # k-means results that go on to single-unit moves, however large the groups
 
 
 @dataclass(frozen=True)
@@ -154,8 +152,8 @@ class Landscape:
         # Equal SSR identifies a partition however its groups are numbered. ``distinct`` runs from the least.
         levels = np.round(found.ssr / self.tolerance)
         _, distinct, copies = np.unique(levels, return_index=True, return_inverse=True)
-        share = min(1.0, _SMALL_GROUP * self.n_groups / labels.shape[1])
-        best = distinct[: max(_LEAST_REFINED, int(share * len(labels)))]
+        share = min(1.0, KMEANS_SMALL_GROUP * self.n_groups / labels.shape[1])
+        best = distinct[: max(KMEANS_LEAST_REFINED, int(share * len(labels)))]
 
         refined = self.descend(found.labels[best], refit=True)
         found.labels[best] = refined.labels
@@ -191,7 +189,7 @@ class Landscape:
             changes[:, alone] = np.inf
         changes = changes.ravel()
 
-        count = min(self._batch_size, _NEIGHBOURS)
+        count = min(self._batch_size, KMEANS_NEIGHBOURS)
         cheapest = np.argpartition(changes, min(count, changes.size - 1))[:count]
         moves = cheapest[np.isfinite(changes[cheapest])]
         groups, units = np.divmod(moves, len(row))

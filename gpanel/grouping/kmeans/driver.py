@@ -8,32 +8,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.grouping.kmeans.boundary import settle
 from gpanel.grouping.kmeans.descent import Landscape
+from gpanel.grouping.kmeans.many_units import FINE, ROUGH, race, settle
 from gpanel.grouping.kmeans.objectives import Searchable, SlopeObjective
 from gpanel.grouping.kmeans.proposals import perturb, seeded_starts
-from gpanel.grouping.kmeans.race import FINE, ROUGH, race
 from gpanel.linalg import TINY
+from gpanel.tuning import (
+    DEFAULT_STARTS,
+    KMEANS_CARRIED,
+    KMEANS_EASY_SHARE,
+    KMEANS_FULL_ROUNDS_RANGE,
+    KMEANS_LEAST_ROUNDS,
+    KMEANS_LEAST_SAMPLE,
+    KMEANS_MANY_UNITS,
+    KMEANS_N_SAMPLES,
+    KMEANS_RARE_SHARE,
+    KMEANS_RUGGED_GROUP_SIZE,
+    KMEANS_SAMPLE_PER_GROUP,
+    KMEANS_UNITS_PER_START,
+)
 
-DEFAULT_STARTS = 32
-MAX_ITER = 1_000  # a safeguard on the steps of one descent
 MAX_ROUNDS = 1_000  # a safeguard on the rounds of perturbation
 
-# When to stop. These are rules of thumb, which trade time against the chance of missing the optimum.
-_EASY_SHARE = 0.4  # if this share of descents finds the best value, one idle round confirms it
-_RARE_SHARE = 0.1  # at this share or less, the search waits its full number of rounds
-_FULL_ROUNDS_RANGE = (8, 100)  # bounds on that number, which is G²/2
-_RUGGED_GROUP_SIZE = 25  # units; larger groups smooth the objective, and shorten the wait in proportion
-_LEAST_ROUNDS = 2.0  # however large the groups
-
-# A large panel is searched on samples, which need enough units to show every group.
-_N_SAMPLES = 2  # the fewest that can disagree
-_LEAST_SAMPLE = 384  # units
-_SAMPLE_PER_GROUP = 64  # units
-_CARRIED = 3  # assignments of a sample that are refined on all units
 _DISAGREEMENT = 1e-6  # a relative spread in SSR beyond which refined assignments count as different optima
-_MANY_UNITS = 4_096  # beyond this, one unit hardly matters, and the SSR is almost smooth
-_UNITS_PER_START = 1_000  # the budget, in chains times units, of a search on the whole of a large panel
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ def search(
     landscape = Landscape(objective, n_groups, max_iter)
     sample_size = _sample_size(n_groups, n_starts)
     very_many = isinstance(objective, SlopeObjective) and (rough or are_very_many(len(order), n_starts))
-    if len(order) <= _N_SAMPLES * sample_size:
+    if len(order) <= KMEANS_N_SAMPLES * sample_size:
         very_many = False
         pool, report = _evolve(landscape, seeded_starts(landscape, n_starts, rng), rng, tick, 0 if rough else None)
         candidates = pool[:1]
@@ -113,11 +110,11 @@ def search(
 
 def are_very_many(n_units: int, n_starts: int) -> bool:
     """More starts ask for a more thorough search, on larger panels too."""
-    return n_units > _MANY_UNITS * max(1, n_starts // DEFAULT_STARTS)
+    return n_units > KMEANS_MANY_UNITS * max(1, n_starts // DEFAULT_STARTS)
 
 
 def _sample_size(n_groups: int, n_starts: int) -> int:
-    return max(_LEAST_SAMPLE, _SAMPLE_PER_GROUP * n_groups) * max(1, n_starts // DEFAULT_STARTS)
+    return max(KMEANS_LEAST_SAMPLE, KMEANS_SAMPLE_PER_GROUP * n_groups) * max(1, n_starts // DEFAULT_STARTS)
 
 
 def _evolve(
@@ -179,13 +176,13 @@ def _patience(share: float, n_groups: int, n_units: int) -> float:
 
     Local optima multiply with the number of groups, and differ most when the groups are small.
     """
-    if share >= _EASY_SHARE:
+    if share >= KMEANS_EASY_SHARE:
         return 1
-    fewest, most = _FULL_ROUNDS_RANGE
+    fewest, most = KMEANS_FULL_ROUNDS_RANGE
     full_rounds = min(max(fewest, n_groups**2 / 2), most)
-    ruggedness = min(1.0, _RUGGED_GROUP_SIZE * n_groups / n_units)
-    rarity = min(1.0, _RARE_SHARE / share)
-    return max(_LEAST_ROUNDS, full_rounds * ruggedness * rarity)
+    ruggedness = min(1.0, KMEANS_RUGGED_GROUP_SIZE * n_groups / n_units)
+    rarity = min(1.0, KMEANS_RARE_SHARE / share)
+    return max(KMEANS_LEAST_ROUNDS, full_rounds * ruggedness * rarity)
 
 
 def _distinct(ssr: Floats, tolerance: float) -> Ints:
@@ -205,17 +202,17 @@ def _explore(
     """Search two samples of a large panel, and refine the best assignments of each on all units."""
     n_units = len(objective.pooled_loss)
     best = None
-    for _ in range(_N_SAMPLES):
+    for _ in range(KMEANS_N_SAMPLES):
         held = objective.hold_common(None if best is None else best[0], landscape.n_groups)
         units, weights = _importance_sample(objective.pooled_loss, sample_size, rng)
         sample = replace(landscape, objective=held.take(units, weights))
         pool, report = _evolve(sample, seeded_starts(sample, n_starts, rng), rng, tick)
-        starts = _extend(pool[:_CARRIED], units, replace(landscape, objective=held))
+        starts = _extend(pool[:KMEANS_CARRIED], units, replace(landscape, objective=held))
         refined = landscape.descend(starts if best is None else np.vstack([best, starts]))
         best = refined.labels[[refined.ssr.argmin()]]
     assert best is not None
     # Samples that end in different optima are a sign of a rugged objective, which only all units can settle.
-    n_chains = min(n_starts // 2, _UNITS_PER_START * n_starts // n_units)
+    n_chains = min(n_starts // 2, KMEANS_UNITS_PER_START * n_starts // n_units)
     if n_chains > 1 and np.ptp(refined.ssr) > _DISAGREEMENT * refined.ssr.min():
         best_first = np.resize(np.argsort(refined.ssr), n_chains)
         pool = _evolve(landscape, refined.labels[best_first], rng, tick)[0]
@@ -231,18 +228,18 @@ def _explore_very_many(
     tick: Callable[[int], object],
     rough: bool,
 ) -> tuple[Ints, SearchReport]:
-    """The same, but the samples' best slopes race on all units. Their finest differences say nothing of the whole."""
+    """Labels from a race, on all units, of the samples' best slopes, whose finest differences say nothing."""
     objective = landscape.objective
     assert isinstance(objective, SlopeObjective)
     n_groups = landscape.n_groups
     held = objective.hold_common(None, n_groups)
     starts = []
-    for turn in range(1 if rough else _N_SAMPLES):
+    for turn in range(1 if rough else KMEANS_N_SAMPLES):
         sample = held.take(*_importance_sample(objective.pooled_loss, sample_size, rng))
         on_sample = replace(landscape, objective=sample)
         seeded = seeded_starts(on_sample, n_starts, rng)
         pool, report = _evolve(on_sample, seeded, rng, tick, most_rounds=0 if rough else 1)
-        starts.append(sample.slopes_of(pool[:_CARRIED], n_groups))
+        starts.append(sample.slopes_of(pool[:KMEANS_CARRIED], n_groups))
         if not turn and objective.coupling.shape[2]:
             held = objective.hold_common(held.costs_at(starts[0][:1])[0].argmin(axis=0), n_groups)
     return race(replace(landscape, objective=held), np.vstack(starts), ROUGH if rough else FINE), report

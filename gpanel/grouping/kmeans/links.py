@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from gpanel._typing import Floats, Ints
-from gpanel.linear.unit_sums import totals_of
 from gpanel.panel import Segments
+from gpanel.regression.unit_sums import totals_of
 
 _PATH_RIDGE = 1e-10  # entity effects leave the level of a path free; this share of each period's weight fixes it
 _FEW_CLASSES = 60  # for which solving all groups' systems at once is faster, however few the entities

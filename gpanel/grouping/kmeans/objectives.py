@@ -12,12 +12,11 @@ from gpanel._typing import Floats, Ints
 from gpanel.grouping.kmeans.links import Links, build_links
 from gpanel.limits import chunks
 from gpanel.linalg import TINY, solve_vectors, with_ridge
-from gpanel.linear.coupling import Coupling
-from gpanel.linear.products import Products
-from gpanel.linear.slope_system import SlopeSystem
-from gpanel.linear.unit_sums import memberships, totals_of
 from gpanel.panel import Columns, Panel
 from gpanel.panel.periods import is_separable, presence
+from gpanel.regression.products import Products
+from gpanel.regression.slope_system import Coupling, SlopeSystem
+from gpanel.regression.unit_sums import memberships, totals_of
 from gpanel.stacks import Stack
 
 _LEAST_CURVATURE = 1e-6  # of the slope of a line search, so that a unit which is its whole group gains a finite amount

@@ -1,26 +1,26 @@
-"""Starting assignments, and perturbations of good ones.
-
-Assignments are (starts, units), and costs (starts, groups, units).
-"""
+"""Starting assignments, perturbations of good ones, and the matching of two assignments."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from gpanel._typing import Floats, Ints
 from gpanel.grouping.kmeans.descent import Landscape, own_costs
-from gpanel.grouping.matching import match_groups
 from gpanel.linalg import TINY
+from gpanel.tuning import KMEANS_FEWEST_SCATTERED, KMEANS_MOST_SCATTERED, KMEANS_MOST_SEEDS
 
-_MOST_SEEDS = 3  # units for each group; more would pull every group towards the pooled fit
 _LEAST_WEIGHT = 1e-200  # a column of weight 0 is drawn last, with no division by zero
 _LEAST_WORTH = 1e-9  # relative to the greatest; keeps the weight of a worthless group finite
-_FEWEST_SCATTERED = 2  # units on average, since the descent already tries single moves
-_MOST_SCATTERED = 0.5  # as a share; more would be a random start
 
 # The kinds of perturbation, which are equally likely.
 _N_KINDS = 4
 _RESTART, _SPLIT, _ADOPT, _SCATTER = range(_N_KINDS)
+
+
+# Starting assignments, and perturbations of good ones.
+#
+# Assignments are (starts, units), and costs (starts, groups, units).
 
 
 def _draw(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
@@ -39,7 +39,7 @@ def seeded_starts(landscape: Landscape, count: int, rng: np.random.Generator) ->
     pooled_loss = landscape.objective.pooled_loss
     n_groups = landscape.n_groups
     n_units = len(pooled_loss)
-    most_seeds = max(1, min(_MOST_SEEDS, n_units // n_groups))
+    most_seeds = max(1, min(KMEANS_MOST_SEEDS, n_units // n_groups))
 
     favours_misfits = np.arange(count)[:, None] % 2
     weights = np.where(favours_misfits, pooled_loss / (pooled_loss.max() + TINY), 1.0)
@@ -108,9 +108,9 @@ def _refound(children: Ints, dissolved: Ints, kind: Ints, rng: np.random.Generat
 def _scatter(children: Ints, second_best: Ints, kind: Ints, n_groups: int, rng: np.random.Generator) -> Ints:
     """Move a random share of the units, either all to their second-best groups or all to random ones."""
     count, n_units = children.shape
-    least_share = min(_FEWEST_SCATTERED / n_units, _MOST_SCATTERED)
+    least_share = min(KMEANS_FEWEST_SCATTERED / n_units, KMEANS_MOST_SCATTERED)
     # A log-uniform share tries near and far neighbours alike.
-    share = np.exp(rng.uniform(np.log(least_share), np.log(_MOST_SCATTERED), (count, 1)))
+    share = np.exp(rng.uniform(np.log(least_share), np.log(KMEANS_MOST_SCATTERED), (count, 1)))
     scattered = (rng.random(children.shape) < share) & (kind == _SCATTER)[:, None]
     to_second_best = rng.random((count, 1)) < 0.5
     destination = np.where(to_second_best, second_best, rng.integers(n_groups, size=children.shape))
@@ -122,3 +122,9 @@ def _adopt(parent: Ints, mate: Ints, n_groups: int, rng: np.random.Generator) ->
     mate = match_groups(mate, parent, n_groups)[mate]
     adopted = rng.random(n_groups) < 0.5
     return np.where(adopted[mate] | adopted[parent], mate, parent)
+
+
+def match_groups(reference: Ints, labels: Ints, n_groups: int) -> Ints:
+    """For each group of ``reference``, its group in ``labels``, so that the most units agree."""
+    overlap = np.bincount(reference * n_groups + labels, minlength=n_groups**2).reshape(n_groups, n_groups)
+    return linear_sum_assignment(-overlap)[1]

@@ -1,1 +1,0 @@
-"""What every model and its results share. A new model adds its own estimator to these."""

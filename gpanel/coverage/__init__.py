@@ -1,1 +1,0 @@
-"""Measuring how often confidence sets cover."""

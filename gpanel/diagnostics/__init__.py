@@ -1,1 +1,0 @@
-"""Tests of what the model and its confidence set assume."""

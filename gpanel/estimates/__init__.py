@@ -1,1 +1,0 @@
-"""Groups and confidence sets for estimates that any other program has made."""

@@ -1,1 +1,0 @@
-"""The estimators and covariances that ``fit`` chooses among, and the steps from one to the other."""

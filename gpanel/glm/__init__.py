@@ -1,1 +1,0 @@
-"""Likelihoods for binary and count outcomes: the regression with effects, its bias, and each unit's evidence."""

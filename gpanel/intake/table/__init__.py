@@ -1,0 +1,1 @@
+"""The user's table: its columns, labels, keys and calendar."""

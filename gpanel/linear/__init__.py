@@ -1,1 +1,0 @@
-"""Least squares at given memberships: cross-products, OLS, 2SLS and their covariances."""

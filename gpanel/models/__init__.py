@@ -1,0 +1,1 @@
+"""The public classes. They hold the vocabulary, and call the stages."""

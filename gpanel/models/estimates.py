@@ -1,0 +1,234 @@
+"""Groups and confidence sets for estimates that any other program has made, unit by unit."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from typing import IO, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from gpanel.exceptions import OptionError, counted, listing
+from gpanel.fitting.checks import check_group_count
+from gpanel.fitting.fit_options import FitKeywords, read_fit_options
+from gpanel.fitting.given import EstimatesFit, fit_estimates
+from gpanel.fitting.group_number import group_count
+from gpanel.intake.estimate_table import read_estimates, read_results
+from gpanel.membership.build import ESTIMATES_ASSUMED, membership_cs
+from gpanel.membership.procedure import Procedure
+from gpanel.membership.result import MembershipConfidenceSet
+from gpanel.mixture.unit_estimates import NORMAL_DF
+from gpanel.models.reporting import ReportingResults
+from gpanel.options import number, strict_keywords
+from gpanel.postestimation.classification import join_estimates
+from gpanel.postestimation.unit_tables import UnitTables
+from gpanel.regression.kinds import ORDINARY
+from gpanel.report import fit_summary, render
+from gpanel.report.notes import mixture_notes
+from gpanel.report.result_frame import ResultFrame
+from gpanel.report.tables import Report, facts_table
+from gpanel.storage import files
+
+
+class GroupedEstimates:
+    """Latent groups among estimates that were made separately for each unit, by any estimator.
+
+    Each unit's estimates are taken to be about normal around its group's coefficients, with the precision given, and
+    independent of the other units'. The fit is the mixture of :meth:`GroupedPanelOLS.fit`.
+
+    Parameters
+    ----------
+    params : DataFrame, Series or array
+        A row for each unit, and a column for each term.
+    bse : DataFrame, Series or array, optional
+        Their standard errors. A unit's estimates then count as uncorrelated with each other.
+    cov : dict, DataFrame or array, optional
+        In place of ``bse``, each unit's covariance matrix: in a dict by unit, stacked in a frame that is indexed by
+        unit and term, or as an array of units × terms × terms.
+    df : float, Series or dict, optional
+        The degrees of freedom behind each unit's variances. By default the variances count as known.
+    n_groups : int, optional
+        The number of groups. If None, :meth:`fit` selects it.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from gpanel import GroupedEstimates
+    >>> effects = pd.Series([0.1, -0.1, 0.0, 2.1, 1.9, 2.0], index=list("abcdef"), name="effect")
+    >>> res = GroupedEstimates(effects, bse=pd.Series(0.1, effects.index)).fit()
+    >>> res.membership.tolist()
+    [1, 1, 1, 2, 2, 2]
+    """
+
+    @strict_keywords
+    def __init__(
+        self, params: Any, bse: Any = None, *, cov: Any = None, df: Any = None, n_groups: int | None = None
+    ) -> None:
+        self._table = read_estimates(params, bse, cov, df)
+        self.n_groups = n_groups
+        self._check_n_groups()
+
+    @classmethod
+    @strict_keywords
+    def from_results(
+        cls, results: Mapping[Any, Any], terms: Sequence[str] | str | None = None, *, n_groups: int | None = None
+    ) -> GroupedEstimates:
+        """Build the model from each unit's fitted results, with their covariances and degrees of freedom.
+
+        Parameters
+        ----------
+        results : dict
+            From each unit to its results in statsmodels or linearmodels.
+        terms : sequence of str, optional
+            The coefficients to group the units by. By default all, the intercept included.
+        n_groups : int, optional
+            The number of groups. If None, :meth:`fit` selects it.
+
+        Returns
+        -------
+        GroupedEstimates
+        """
+        params, cov, df = read_results(results, terms)
+        return cls(params, cov=cov, df=df, n_groups=n_groups)
+
+    @strict_keywords
+    def fit(
+        self, *, n_starts: int | None = None, max_iter: int | None = None, seed: Any = None
+    ) -> GroupedEstimatesResults:
+        """Estimate the groups' coefficients and each unit's probabilities.
+
+        Parameters
+        ----------
+        n_starts, max_iter, seed
+            As in :meth:`GroupedPanelOLS.fit`.
+
+        Returns
+        -------
+        GroupedEstimatesResults
+        """
+        self._check_n_groups()
+        keywords = FitKeywords(method="mixture", n_starts=n_starts, max_iter=max_iter, seed=seed)
+        options = read_fit_options(keywords, ORDINARY).estimation
+        return GroupedEstimatesResults(copy.copy(self), fit_estimates(self._table, self.n_groups, options))
+
+    @property
+    def endog_names(self) -> str:
+        """What the tables of other packages call the outcome."""
+        return "estimates"
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the terms."""
+        return list(self._table.terms)
+
+    def __repr__(self) -> str:
+        units = counted(len(self._table.units), "unit")
+        return f"<GroupedEstimates of {listing(self.exog_names)}: n_groups={self.n_groups}, {units}>"
+
+    def _check_n_groups(self) -> None:
+        if self.n_groups is not None:
+            check_group_count(group_count(self.n_groups), self._table.units, len(self._table.terms))
+
+    @classmethod
+    def _from_file(cls, state: Any, n_groups: int | None) -> GroupedEstimatesResults:
+        model = cls.__new__(cls)
+        model._table = state.fit.table
+        model.n_groups = n_groups
+        return GroupedEstimatesResults(model, state)
+
+
+class GroupedEstimatesResults(ReportingResults):
+    """A fitted :class:`GroupedEstimates`. A group's coefficient is named like ``slope[g1]``."""
+
+    @property
+    def nobs(self) -> int:
+        """The number of units."""
+        return len(self._fit.units)
+
+    @property
+    def bic(self) -> float:
+        """The criterion that chooses the number of groups. The least value wins."""
+        return self._fit.mixture.bic
+
+    @strict_keywords
+    def membership_cs(
+        self, alpha: float = 0.05, *, units: Sequence[Any] | Any = None, simultaneous: bool = True
+    ) -> MembershipConfidenceSet:
+        """The confidence set for group membership. It allows for a spread, and for the error in the centres.
+
+        Parameters
+        ----------
+        alpha : float
+            The set holds every unit's true group, all at once, with probability 1 − ``alpha``.
+        units : sequence, optional
+            Cover only these units, chosen in advance. Fewer units give smaller sets.
+        simultaneous : bool
+            If False, each unit's set holds by itself at level 1 − ``alpha``.
+
+        Returns
+        -------
+        MembershipConfidenceSet
+        """
+        procedure = Procedure(alpha, "sns", "adjusted", bandwidth=0.0, simultaneous=simultaneous)
+        return membership_cs(self._state, procedure, units)
+
+    @strict_keywords
+    def classify(self, params: Any, bse: Any = None, *, cov: Any = None, df: Any = None) -> ResultFrame:
+        """The probabilities of the groups for units that were not in the fit. The groups stay as they are.
+
+        Parameters
+        ----------
+        params, bse, cov, df
+            The new units' estimates and their precision, as in :class:`GroupedEstimates`.
+
+        Returns
+        -------
+        ResultFrame
+            Units × groups, as ``membership_probabilities`` is.
+        """
+        new = read_estimates(params, bse, cov, df)
+        return self._classified(join_estimates(self._fit.table, new), new.units, np.ones(len(new.units), dtype=bool))
+
+    def long_run(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refused, since estimates do not say which term is a lagged outcome. Use ``delta_method``."""
+        raise OptionError("long_run() needs a panel's formula, which estimates lack. Use delta_method().")
+
+    def plot_event_study(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refused, since estimates have no categorical terms. Use ``plot_coefficients``."""
+        raise OptionError("plot_event_study() needs a panel's formula, which estimates lack. Use plot_coefficients().")
+
+    def plot_groups(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refused, since estimates have no periods. Use ``describe_groups``."""
+        raise OptionError("plot_groups() needs a panel's periods, which estimates lack. Use describe_groups().")
+
+    @strict_keywords
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
+        """The coefficient table, with intervals at level 1 − ``alpha``, as a statsmodels ``Summary``."""
+        state = self._state
+        fit = self._fit
+        left = [("Method", fit.options.estimator.label), ("Groups", fit.n_groups), ("Units", f"{self.nobs:,}")]
+        right = [("Parameters", fit.mixture.n_parameters), ("BIC", render.number(self.bic))]
+        notes = [fit_summary.sizes_note(fit), fit_summary.inference_note(state), ESTIMATES_ASSUMED]
+        notes += fit_summary.selection_notes(state) + mixture_notes(fit)
+        tables = [
+            facts_table(left, right),
+            fit_summary.coefficient_table(state, number("alpha", alpha, 0, 1), fit.names),
+        ]
+        return Report(title or "Grouped Estimates", tables, notes)
+
+    @strict_keywords
+    def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Write the results, with the units' estimates, to a file that :func:`gpanel.load` reads."""
+        files.save(files.Saved("GroupedEstimates", self._state, self.model.n_groups), fname)
+
+    @property
+    def _fit(self) -> EstimatesFit:
+        assert isinstance(self._state.fit, EstimatesFit)
+        return self._state.fit
+
+    def _unit_tables(self) -> UnitTables:
+        table = self._fit.table
+        params = pd.DataFrame(table.params, table.units.copy(), table.terms.copy(), copy=True)
+        return UnitTables(params, lambda: (table.bse, np.minimum(table.df, NORMAL_DF)))

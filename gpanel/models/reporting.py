@@ -1,0 +1,210 @@
+"""The tables that follow the groups, for the results of every model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpanel._typing import Bools
+from gpanel.exceptions import OptionError
+from gpanel.intake.formula.scope import caller_namespace
+from gpanel.models.results import GroupedResults
+from gpanel.options import number, strict_keywords
+from gpanel.postestimation import averages, characteristics, derived
+from gpanel.postestimation import characteristics as agreement
+from gpanel.postestimation.classification import classify
+from gpanel.report import result_frame as group_tables
+from gpanel.report.logit import MembershipLogit
+from gpanel.report.result_frame import Crosstab, ResultFrame, titled
+
+_AVERAGED = (
+    "Each slope is the mean over the units in which its regressor varies. Its standard error includes the error in the "
+    "groups' shares."
+)
+
+
+class ReportingResults(GroupedResults):
+    """Who is in each group, and functions of the coefficients."""
+
+    # Who is in each group
+
+    @strict_keywords
+    def describe_groups(self, columns: Sequence[str] | str, data: Any = None) -> ResultFrame:
+        """The groups' sizes, and their means of some characteristics of the units.
+
+        Units count by their probabilities where the fit has them. Those that the data cannot place are left out.
+
+        Parameters
+        ----------
+        columns : str or sequence of str
+            Names of columns, or expressions such as ``"np.log(income)"``. A categorical one gives each level's share.
+        data : DataFrame, optional
+            A table that names the units in a column or in its index. By default it is the rows of the fit. A unit with
+            several rows enters with its mean.
+
+        Returns
+        -------
+        ResultFrame
+            A column for each group. Its rows are ``("units", "count")``, and then each characteristic's ``"mean"``
+            and ``"std_err"``.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> res = GroupedPanelOLS.from_formula(
+        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
+        ... ).fit(method="soft")
+        >>> res.describe_groups(["UNEMP", "PC / EMP"]).shape
+        (5, 2)
+        """
+        rows = characteristics.unit_rows(self._state, data, "describe_groups()")
+        values = rows.variables(columns, caller_namespace(0))
+        return group_tables.description_table(self._fit, characteristics.group_means(self._fit, values), values)
+
+    @strict_keywords
+    def explain_membership(self, formula: str, data: Any = None) -> MembershipLogit:
+        """A multinomial logit of the latent group on characteristics of the units.
+
+        A logit of the estimated groups is biased towards 0, since some units are in the wrong one. This holds each
+        unit's likelihood of each group fixed, and lets the groups' shares depend on the characteristics. It needs a fit
+        with probabilities. After ``fit(membership=)`` the groups are known, and it is the ordinary logit.
+
+        Parameters
+        ----------
+        formula : str
+            The right side of a formula, such as ``"south + np.log(income)"``.
+        data : DataFrame, optional
+            A table that names the units in a column or in its index. By default it is the rows of the fit. A unit with
+            several rows enters with its mean of each term.
+
+        Returns
+        -------
+        MembershipLogit
+
+        References
+        ----------
+        Bakk, Z. and Kuha, J. (2018). "Two-Step Estimation of Models Between Latent Classes and External Variables".
+        Psychometrika 83.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> res = GroupedPanelOLS.from_formula(
+        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
+        ... ).fit(method="soft")
+        >>> list(res.explain_membership("np.log(PC / EMP)").params.index)
+        ['Intercept', 'np.log(PC / EMP)']
+        """
+        rows = characteristics.unit_rows(self._state, data, "explain_membership()")
+        design = rows.design(formula, caller_namespace(0))
+        return MembershipLogit(characteristics.explain(self._fit, design), design.averaged)
+
+    @strict_keywords
+    def crosstab(self, other: Any) -> Crosstab:
+        """Count the units in each pair of a group of this fit and a group of another grouping.
+
+        Parameters
+        ----------
+        other : results, Series or dict
+            Another fit, or each unit's label, such as its region. Only the units that both can place are counted.
+
+        Returns
+        -------
+        Crosstab
+            This fit's groups are its rows. Its ``adjusted_rand_index`` measures how far the two agree.
+        """
+        if isinstance(other, GroupedResults):
+            counts = agreement.cross_fits(self._fit, other._fit)
+        else:
+            counts = agreement.cross_counts(self._fit, other)
+        return group_tables.crosstab_table(counts, len(self._fit.units))
+
+    def _classified(self, rows: Any, units: pd.Index, usable: Bools) -> ResultFrame:
+        return titled(classify(self._fit, rows, units, usable), "Probabilities of the Groups")
+
+    # Functions of the coefficients
+
+    @strict_keywords
+    def average_params(self, alpha: float = 0.05) -> ResultFrame:
+        """Each slope averaged over the units that inform it, followed by any common coefficients.
+
+        Every unit counts once, whereas a pooled regression favours those whose regressor varies most. A unit informs
+        a slope if its regressor varies in it. The standard error includes the error in the groups' shares.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level 1 − ``alpha``.
+
+        Returns
+        -------
+        ResultFrame
+            A row for each term, with its ``estimate``, ``std_err``, ``lower`` and ``upper``.
+        """
+        alpha = number("alpha", alpha, 0, 1)
+        found = averages.average_params(self._state)
+        return group_tables.derived_table(self._state, found, alpha, "Average Slopes", _AVERAGED)
+
+    @strict_keywords
+    def delta_method(self, function: Callable[[pd.Series], Any], alpha: float = 0.05) -> ResultFrame:
+        """Any smooth function of the coefficients, with a standard error from its numerical derivatives.
+
+        Parameters
+        ----------
+        function : callable
+            It takes a Series like ``params``, and returns a number, or a list, dict or Series of numbers.
+        alpha : float
+            Intervals have the level 1 − ``alpha``.
+
+        Returns
+        -------
+        ResultFrame
+            A row for each number, with its ``estimate``, ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> res = GroupedPanelOLS.from_formula(
+        ...     "excess ~ market + momentum + EntityEffects", datasets.french(), 3, entity="portfolio", time="month"
+        ... ).fit(method="soft")
+        >>> list(res.delta_method(lambda b: {"ratio": b["momentum[g2]"] / b["market[g2]"]}).index)
+        ['ratio']
+        """
+        alpha = number("alpha", alpha, 0, 1)
+        found = derived.delta_method(self._state, function)
+        return group_tables.derived_table(self._state, found, alpha, "Functions of the Coefficients")
+
+    @property
+    def shrunk_params(self) -> ResultFrame:
+        """Each unit's posterior mean slopes, as units × terms. It needs the soft estimator or the mixture.
+
+        A unit's own slopes are pulled towards its groups' coefficients: the more so the noisier they are, and all the
+        way if the ``spread`` is 0. An outlier keeps its own.
+        """
+        fit = self._fit
+        if fit.mixture is not None and not fit.has_spread_model:
+            raise OptionError(
+                "shrunk_params needs each unit's own slopes, and under GroupTimeEffects a unit has none. Use "
+                "membership_probabilities @ group_params."
+            )
+        fit.options.regression.require("shrunk_params")
+        mixture = fit.require_units("shrunk_params")
+        assert mixture.units is not None
+        slopes = self.group_params
+        means = mixture.units.posterior_means(slopes.to_numpy(), mixture.probabilities, mixture.outliers)
+        return titled(pd.DataFrame(means, fit.units.copy(), slopes.columns), "Shrunk Slopes")
+
+    @property
+    def bootstrap_params(self) -> ResultFrame:
+        """The coefficients in each draw of ``cov_type="bootstrap"`` that determined them all, as draws × ``params``."""
+        draws = self._state.covariance.draws if self.cov_type == "bootstrap" else None
+        if draws is None:
+            raise OptionError(
+                "bootstrap_params needs a linear model that was fitted with cov_type='bootstrap', by gpanel 0.3.0 or "
+                "later."
+            )
+        index = pd.Index(np.arange(len(draws)), name="draw")
+        return titled(pd.DataFrame(draws[:, self._fit.shown], index, self._fit.names), "Bootstrap Draws")

@@ -1,1 +1,0 @@
-"""The public model and results for binary and count outcomes."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood for binary and count outcomes, with effects and their bias."""

@@ -1,0 +1,107 @@
+"""The rows of a model with a likelihood, and those among them that say something of its slopes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpanel._typing import Bools, Floats, Ints
+from gpanel.panel import Panel
+from gpanel.panel.panel import Block
+from gpanel.regression.glm.families import Family
+
+_NEGLIGIBLE_PROBABILITY = 1e-6  # such a copy would move a slope by under a millionth of the gap between groups
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """A ``panel`` whose outcome has the mean F(regressors + effects + ``offset``), for the ``family``'s F."""
+
+    panel: Panel
+    offset: Floats
+    family: Family
+
+    @property
+    def weights(self) -> Floats:
+        return np.broadcast_to(1.0, self.panel.n_rows) if self.panel.weights is None else self.panel.weights
+
+    def offset_at(self, rows: Ints | Bools) -> Floats:
+        """An offset of 0 takes no memory."""
+        if self.offset.any():
+            return self.offset[rows]
+        return np.broadcast_to(0.0, int(np.count_nonzero(rows)) if rows.dtype == bool else len(rows))
+
+    def start(self) -> Floats:
+        """An index whose mean lies between each outcome and the mean of its kind."""
+        panel = self.panel
+        middle = 0.5 if self.family.is_binary else panel.y.mean()
+        if panel.effects.entity and not self.family.is_binary:
+            middle = panel.entities.spread(panel.entity_means(panel.y))
+        return self.family.link((panel.y + middle) / 2)
+
+
+class Varying(NamedTuple):
+    """The ``observed`` rows that are ``kept``, and the ``units`` that they belong to."""
+
+    observed: Observed
+    kept: Bools
+    units: Ints
+
+
+def varying_rows(panel: Panel, family: Family) -> Bools:
+    """An effect fits an entity or a period exactly if its outcome is always 0, or always 1. Such rows leave in turn."""
+    cells = [panel.entities.codes()] if panel.effects.entity else []
+    if panel.effects.time:
+        cells.append(panel.period)
+    kept = np.ones(panel.n_rows, dtype=bool)
+    while True:
+        before = np.count_nonzero(kept)
+        for codes in cells:
+            is_mixed = np.bincount(codes, kept & (panel.y > 0)) > 0
+            is_mixed &= np.bincount(codes, kept & (panel.y < 1) if family.is_binary else kept) > (not family.is_binary)
+            kept &= is_mixed[codes]
+        if len(cells) < 2 or np.count_nonzero(kept) == before:
+            return kept
+
+
+def keep_rows(whole: Observed, kept: Bools) -> Varying:
+    if kept.all():
+        return Varying(whole, kept, np.arange(whole.panel.n_units))
+    panel, units = whole.panel.take_rows(kept)
+    return Varying(Observed(panel, whole.offset_at(kept), whole.family), kept, units)
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """A copy of each unit for each group that it may be in, with effects of its own, weighted by its probability.
+
+    ``units``, ``groups`` and ``probabilities`` have an entry for each copy. ``rows`` are the original rows.
+    """
+
+    observed: Observed
+    units: Ints
+    groups: Ints
+    probabilities: Floats
+    rows: Ints | slice
+    n_groups: int
+
+    @classmethod
+    def of(cls, original: Observed, probabilities: Floats) -> Copies:
+        """From probabilities as (groups, units)."""
+        panel = original.panel
+        units, groups = np.nonzero(probabilities.T > _NEGLIGIBLE_PROBABILITY)
+        if len(units) == panel.n_units:
+            return cls(original, units, groups, np.ones(len(units)), slice(None), len(probabilities))
+        rows = panel.units.rows(units).astype(np.int32)
+        shares = probabilities[groups, units]
+        observed = replace(original, panel=panel.take_units(units).reweighted(shares), offset=original.offset_at(rows))
+        return cls(observed, units, groups, shares, rows, len(probabilities))
+
+    def part(self, block: Block) -> Copies:
+        """Those of a block of this panel, or of one with the same rows. They know nothing of the original rows."""
+        panel = self.observed.panel.block(block.units).panel
+        observed = Observed(panel, self.observed.offset[block.rows], self.observed.family)
+        units, groups, probabilities = (each[block.units] for each in (self.units, self.groups, self.probabilities))
+        return Copies(observed, units, groups, probabilities, slice(0), self.n_groups)

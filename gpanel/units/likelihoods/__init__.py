@@ -1,0 +1,1 @@
+"""Each unit's own likelihood, for a binary or count outcome."""

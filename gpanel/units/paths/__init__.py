@@ -1,0 +1,1 @@
+"""The mixture of whole series, for groups with time paths."""

@@ -1,0 +1,1 @@
+"""Each unit's own regression and its noise."""
