@@ -16,6 +16,7 @@ MAX_AUTOCORRELATION = 0.97  # Andrews and Monahan's (1992) bound: near a unit ro
 LEAST_SANDWICH = 0.25  # of the working model's variance, in any direction: a sandwich can be nearly singular by chance
 LEAST_SHARED_RATIO = 0.5  # of sandwich to working model, so that it can scale the units' departures from it
 LEAST_UNITS_TO_POOL = 10  # fewer say too little of how noise levels differ
+FEW_GIVEN_DF = 30  # up to so many degrees of freedom, a given variance borrows from the others. Beyond, little changes
 UNMEASURED_DF = 2.0  # of a unit that borrows the median noise level: its t law then has no variance
 
 # The mixture
@@ -30,10 +31,16 @@ PRECISION_SHARES_LEVEL = 0.01
 FALSE_OUTLIERS = 0.01  # a bound on the chance that any unit is wrongly set aside as an outlier
 MOST_OUTLIERS = 0.1  # a share of the units. More are a group that the model lacks, and call for a spread
 FEW_OUTLIERS = 2  # so many are allowed in any panel
+FARTHEST_OUTLIER = 100.0  # times the outliers' law's width. A unit further out costs the likelihood no more
 OUTLIER_WIDTH = 0.75  # the quantile of the estimates' distances from their median that scales the outliers' law
 
 LEAST_PEAK = 0.05  # the share of the units that a peak must hold to count
 DEEPEST_SADDLE = 0.5  # two centres share a peak unless the density between them falls below this share of the lower
+
+# Where slopes rest on few rows, several groups need evidence that shuffling each unit's residuals does not give.
+FEW_ROWS_LEVERAGE = 0.1  # the mean leverage of a row, weighted by itself: that of a normal regressor in 28 rows
+NORMAL_NOISE_LEVEL = 0.01  # of Jarque and Bera's test. Normal noise makes no false groups, and the check costs power
+BEYOND_SHUFFLING = 2.0  # standard deviations. Noise then passes in about 3% of panels, and true groups lie far beyond
 
 # The soft estimator
 
@@ -44,6 +51,10 @@ DEPARTURE_LEVEL = 0.005
 DEPARTURE_SHARE = 0.1
 CLEAR_SKEW = 3.0  # in standard errors over units. Symmetric errors then nearly always keep the mixture's own sorting
 LEAST_LAG_INFORMATION = 0.1  # of least squares', after the correction. Without a root it is 0, and errors infinite
+
+# A regressor that all units share gets clusters by period too, if there are so many and none has more leverage.
+FEWEST_PERIOD_CLUSTERS = 8
+MOST_PERIOD_LEVERAGE = 0.9
 
 # Time paths
 
@@ -61,6 +72,14 @@ DOUBTFUL_SEPARATION = 5.0  # below this, groups may be slices of one distributio
 
 # Binary and count outcomes
 
+LONGEST_SHORT_SERIES = 50  # rows in the median entity, up to which its effect is integrated out
+MOST_INTEGRATED_PERIODS = 300  # time effects, each of which is then a parameter
+# With so many entities for each period, the time effects' bias is about a tenth of a standard error. It is then left in
+# the integrated slopes, so that a logit's are those of the conditional logit with period dummies.
+ENTITIES_PER_PERIOD = 10
+STEP_AGREEMENT = 0.05  # one step stands if it is within this share, or one standard error, of the integrated slopes
+STEP_OVERSHOOT = 0.5  # a step has overshot if the bias at its end is below this share of it
+FEWEST_ROWS_FOR_LAGS = 6  # in the median entity. With fewer, the correction leaves over a quarter of a lag's effect
 COUNT_PRIOR_DF = 4.0  # the rows that a count's typical dispersion is worth beside a unit's own
 LEAST_DISPERSION = 1.0  # a short series' sandwich errs on the low side, so it may only raise a variance
 
@@ -84,6 +103,8 @@ WEAK_INSTRUMENTS = 10.0  # the first-stage F of Staiger and Stock (1997)
 FEW_CLUSTERS = 9  # in a group: up to so many, the summary has a note
 VERY_FEW_CLUSTERS = 5  # and up to so many, there is a warning too
 MANY_SINGLETONS = 0.1  # a share of the entities; fewer barely move the degrees of freedom
+LONG_RUN_CORRECTION = 2.0  # the factor by which a correction of the lags may raise a long-run effect without a word
+ERROR_DEPENDENCE_LEVEL = 0.01  # of the test that given estimates are unrelated to their errors, over all coefficients
 NO_EVIDENCE_OF_GROUPS = 0.01  # a p-value of equal slopes. Real groups give a far smaller one
 MISLEADS_CRITERION = 0.25  # an AR(1) coefficient that raises a long-run variance by two thirds
 

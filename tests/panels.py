@@ -13,7 +13,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from gpanel import GPanelWarning, GroupedPanelOLS, load
+from gpanel import GPanelWarning, GroupedPanelGLM, GroupedPanelOLS, load
 
 ROOT = Path(__file__).parents[1]
 SAVED = ROOT / "tests" / "saved"
@@ -143,6 +143,11 @@ def two_slopes(n_units, n_periods, noise=1.0, seed=0):
     return data.assign(y=data["id"] % 2 * data["x"] + noise * data["e"], group=data["id"] % 2 + 1)
 
 
+def grid(n_units, n_periods):
+    """The keys id and t of a balanced panel."""
+    return pd.DataFrame({"id": np.repeat(np.arange(n_units), n_periods), "t": np.tile(np.arange(n_periods), n_units)})
+
+
 def plain_panel(n_units=30, n_periods=20, seed=0):
     """Keys id and t, independent normal x and e, text categories a and b, and y = x + e."""
     rng = np.random.default_rng(seed)
@@ -181,3 +186,38 @@ def within_megabytes(limit):
         assert tracemalloc.get_traced_memory()[1] < limit * 1e6
     finally:
         tracemalloc.stop()
+
+
+def glm(data, family, formula="y ~ x + EntityEffects", n_groups=1, **options):
+    options = {"entity": "id", "time": "t", "eval_env": 1, **options}
+    return GroupedPanelGLM.from_formula(formula, data, n_groups, family=family, **options)
+
+
+def binary_panel(family, n_units, n_periods, slopes, seed=0):
+    """The units take the ``slopes`` in turn, and their effects are correlated with x."""
+    rng = np.random.default_rng(seed)
+    data = grid(n_units, n_periods)
+    effects = rng.normal(size=n_units)[data["id"]]
+    x = rng.normal(size=len(data)) + effects / 2
+    group = data["id"] % len(slopes)
+    errors = (rng.normal if family == "probit" else rng.logistic)(size=len(data))
+    return data.assign(x=x, group=group + 1, y=1 * (np.array(slopes)[group] * x + effects + errors > 0))
+
+
+def autoregression(rng, n_units, n_periods, rho):
+    """Stationary series of variance 1, in the order of ``grid``."""
+    series = rng.normal(size=(n_units, n_periods))
+    for t in range(1, n_periods):
+        series[:, t] = rho * series[:, t - 1] + np.sqrt(1 - rho**2) * series[:, t]
+    return series.ravel()
+
+
+def dynamic_panel(n_units, n_periods, lags, seed=0, rho=0.0, slopes=(1.0,)):
+    """y = lag·lag(y) + slope·x + effect + error, after a run-in. The units take ``lags`` and ``slopes`` in turn."""
+    rng = np.random.default_rng(seed)
+    length = n_periods + 50
+    x, y = (autoregression(rng, n_units, length, each).reshape(n_units, length) for each in (0.5, rho))
+    y += np.resize(slopes, n_units)[:, None] * x + rng.normal(size=(n_units, 1))
+    for t in range(1, length):
+        y[:, t] += np.resize(lags, n_units) * y[:, t - 1]
+    return grid(n_units, n_periods).assign(x=x[:, 50:].ravel(), y=y[:, 50:].ravel())

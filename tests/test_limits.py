@@ -4,10 +4,11 @@ import io
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
-from panels import model, plain_panel, within_megabytes
+from panels import grid, model, plain_panel, within_megabytes
 
-from gpanel import DataError
+from gpanel import DataError, FormulaError, GroupedEstimates, GroupedPanelGLM
 from gpanel.grouping.kmeans.objectives import build_objective
 
 DATA = plain_panel()
@@ -68,3 +69,31 @@ def test_the_search_knows_how_much_memory_an_assignment_takes(effects):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 1 / 3 < peak / (8 * len(labels) * objective.footprint(8)) < 3
+
+
+def test_many_written_terms_run_or_are_refused():
+    names = [f"v{place}" for place in range(1_200)]
+    data = plain_panel(30, 30).join(pd.DataFrame(np.random.default_rng(0).normal(size=(900, 1_200)), columns=names))
+    assert len(model(data, f"y ~ {' + '.join(names[:499])}", 1).fit().params) == 500
+    with pytest.raises(DataError, match="past gpanel's limit"):
+        model(data, f"y ~ {' + '.join(names)}", 1)
+    for formula in (f"y ~ I({' + '.join(names)})", f"{' + '.join(names[:500])} ~ x"):
+        with pytest.raises(FormulaError, match="as a column first"):
+            model(data, formula, 1)
+
+
+def test_a_matrix_of_many_terms_for_each_unit_is_refused_first():
+    rng = np.random.default_rng(0)
+    data = grid(1_000, 30).assign(c=rng.integers(300, size=30_000), y=rng.poisson(3, 30_000))
+    linear = model(data, "y ~ C(c) + EntityEffects", 2)
+    counts = GroupedPanelGLM.from_formula("y ~ C(c) + EntityEffects", data, 2, family="poisson", entity="id", time="t")
+    estimates = pd.DataFrame(rng.normal(size=(2_000, 400)))
+    calls = [
+        linear.fit,
+        lambda: linear.fit(method="soft"),
+        counts.fit,
+        lambda: GroupedEstimates(estimates, estimates**2),
+    ]
+    for call in calls:
+        with within_megabytes(100), pytest.raises(DataError, match="Units × terms²"):
+            call()

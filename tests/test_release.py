@@ -32,13 +32,17 @@ CORRECTED = {
         ("mixture, two-way", "bse|tvalues|pvalues|conf_int|wald|prediction errors", ALL),  # its groups overlap
         ("mixture, instruments", "(?!membership$|group_sizes|nobs|df_).*", ALL),  # the weights
         ("other calls", "mixture's selection", slice(4, 8)),  # two groups, which now have correlated slopes
-    ]
+    ],
+    "0.3.0": [
+        ("group paths.*|(soft, )?instruments", "diagnostics", slice(0, 2)),  # the test of serial correlation
+        ("(?!group paths|(soft, )?instruments).*", "diagnostics", slice(4, 6)),
+    ],
 }
 
 
 def still_promised(version, name, key, size):
     kept = np.ones(size, dtype=bool)
-    for models, keys, values in CORRECTED.get(version, ()):
+    for models, keys, values in [row for since, rows in CORRECTED.items() if since >= version for row in rows]:
         if re.fullmatch(models, name) and re.fullmatch(keys, key):
             kept[values] = False
     return kept

@@ -28,12 +28,14 @@ class Inference:
     """The name of the covariance (``"none"`` if there is none), its details in words, and whether tests use t.
 
     ``group_clusters`` counts the clusters behind each group's slopes, if the covariance rests on clusters.
+    ``shared`` are the places of regressors that all units share, if the fit chose its own clusters.
     """
 
     cov_type: str
     detail: str
     use_t: bool
     group_clusters: Ints | None = None
+    shared: tuple[int, ...] = ()
 
     @property
     def kind(self) -> CovarianceType | None:
@@ -99,6 +101,16 @@ class BaseFit(ABC):
     def has_spread_model(self) -> bool:
         """Whether the fit has a mixture of the units' own slopes."""
         return self.mixture is not None
+
+    @property
+    def has_relative_intercept(self) -> bool:
+        """Whether the first slope is an intercept whose level depends on common terms or time effects."""
+        return False
+
+    @property
+    def placed_sizes(self) -> pd.Series:
+        """The number of units in each group, without those that the data cannot place."""
+        return pd.Series(np.bincount(self.labels[self.placed], minlength=self.n_groups), self.groups.copy())
 
     @property
     def n_groups(self) -> int:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -83,6 +85,16 @@ def check_fitted_values(searched: Products, products: Products, metadata: ModelM
         )
 
 
+def no_slopes(metadata: ModelMetadata) -> str:
+    """Why a model has no group-specific term that varies, as the end of a sentence."""
+    terms = metadata.regressors[metadata.columns.x]
+    if not (terms and metadata.effects):
+        return "the model has none that varies."
+    cause = " Time effects absorb a regressor that is the same for all units." if metadata.effects.time else ""
+    effects = ", ".join(metadata.effects.labels)
+    return f"the model has none that varies: its effects ({effects}) absorb {listing(terms)}.{cause}"
+
+
 def check_searchable(products: Products, metadata: ModelMetadata, n_groups: int, estimator: Estimator) -> None:
     """Refuse a search for groups that the data cannot tell apart."""
     if n_groups == 1:
@@ -142,14 +154,19 @@ def check_jackknife(
         )
 
 
+def coinciding_groups(fit: BaseFit) -> list[tuple[int, int]]:
+    """Groups with the same slopes have probabilities in the ratio of their shares, for every unit."""
+    if fit.mixture is None:
+        return []
+    densities = fit.mixture.probabilities / fit.mixture.shares[:, None]
+    pairs = itertools.combinations(range(fit.n_groups), 2)
+    return [(g, h) for g, h in pairs if np.allclose(densities[h], densities[g], rtol=_COINCIDE)]
+
+
 def _spare_groups(fit: BaseFit) -> pd.Index:
     if fit.mixture is None:
         return fit.groups[:0]
-    # Groups with the same slopes have probabilities in the ratio of their shares, for every unit.
-    densities = fit.mixture.probabilities / fit.mixture.shares[:, None]
-    repeats = [
-        any(np.allclose(own, other, rtol=_COINCIDE) for other in densities[:g]) for g, own in enumerate(densities)
-    ]
+    repeats = np.isin(np.arange(fit.n_groups), [second for _, second in coinciding_groups(fit)])
     return fit.groups[repeats | (fit.group_sizes().to_numpy() == 0)]
 
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import stats
 
 from gpanel._typing import Floats
-from gpanel.exceptions import ConvergenceWarning, warn
+from gpanel.exceptions import ConvergenceWarning, InferenceWarning, warn
 from gpanel.fitting import checks
 from gpanel.fitting.base import BaseFit, BaseState, Inference, numbered
 from gpanel.fitting.estimators import EstimationOptions
@@ -18,10 +20,11 @@ from gpanel.intake.estimate_table import EstimateTable
 from gpanel.mixture.fit import MixtureFit
 from gpanel.parallel import one_blas_thread
 from gpanel.regression.covariance.base import Covariance
-from gpanel.tuning import MOST_BY_DEFAULT
+from gpanel.tuning import ERROR_DEPENDENCE_LEVEL, LEAST_UNITS_TO_POOL, MOST_BY_DEFAULT
 from gpanel.units.given import EstimateSorting, GivenEstimates, GivenUnits
 
 _INTERCEPTS = ("Intercept", "const")
+_MOST_LISTED = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,6 +78,36 @@ def fit_estimates(table: EstimateTable, n_groups: int | None, options: Estimatio
         table=table,
     )
     checks.warn_of_search(fit)
+    if note := dependence_note(fit):
+        warn(note, InferenceWarning)
     if n_groups is None and fit.n_groups == MOST_BY_DEFAULT:
         warn(f"The BIC chose {fit.n_groups} groups, the most that it tried. Give more in n_groups.", ConvergenceWarning)
     return BaseState(fit, Covariance(matrix, errors.df), found.choice)
+
+
+def dependence_note(fit: EstimatesFit) -> str:
+    """What to say if, within groups, estimates are correlated with their standard errors; or nothing.
+
+    The centres favour precise estimates, which is then a bias. This is Begg and Mazumdar's (1994) rank test.
+    """
+    table = fit.table
+    found = []
+    for place, term in enumerate(table.terms):
+        estimates, errors = table.params[:, place], table.bse[:, place]
+        for group, label in enumerate(fit.groups):
+            members = (fit.labels == group) & ~fit.mixture.outliers
+            if members.sum() < LEAST_UNITS_TO_POOL or np.ptp(errors[members]) == 0:
+                continue
+            centre = fit.sorting.centres.slopes[group, place]
+            misfits = (estimates - centre) / np.hypot(errors, fit.mixture.spread[place])
+            pvalue = stats.kendalltau(misfits[members], errors[members]).pvalue
+            if pvalue < ERROR_DEPENDENCE_LEVEL / fit.params.size:
+                mean = np.average(estimates, weights=fit.probabilities[group] * ~fit.mixture.outliers)
+                found.append(f"{term}[g{label}] is {centre:.4g}, and the unweighted mean {mean:.4g}")
+    if not found:
+        return ""
+    return (
+        f"The estimates are correlated with their standard errors, as rates with Wald errors are. The fit favours "
+        f"precise estimates, so it is biased and its intervals are too short: {'; '.join(found[:_MOST_LISTED])}. Use a "
+        "scale on which the errors do not depend on the estimates, or errors computed at the pooled estimate."
+    )

@@ -13,7 +13,7 @@ from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import DataError, listing, show
 from gpanel.fitting import checks
 from gpanel.fitting.base import numbered
-from gpanel.fitting.glm_inputs import GLMOptions, Offsets, statsmodels_family
+from gpanel.fitting.glm_inputs import GLMOptions, Offsets
 from gpanel.fitting.group_number import (
     GroupNumbers,
     candidate_counts,
@@ -28,18 +28,22 @@ from gpanel.fitting.soft import fit_soft
 from gpanel.fitting.state import GLMState, observed_rows
 from gpanel.fitting.uncertainty import plan_covariance
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.limits import MAX_WORKING_CELLS, check_unit_matrices
 from gpanel.mixture.fit import Mixture
 from gpanel.panel import Panel
 from gpanel.parallel import one_blas_thread
 from gpanel.regression.glm.bias import default_lags
+from gpanel.regression.glm.correction import CorrectionPlan
 from gpanel.regression.glm.families import Family
+from gpanel.regression.glm.integrated import is_short_binary
 from gpanel.regression.glm.rows import Observed, keep_rows, varying_rows
-from gpanel.regression.glm.solver import MOST_STEPS, Solution, solve, solve_effects
+from gpanel.regression.glm.solver import MOST_STEPS, Solution, solve, solve_effects, working_panel
 from gpanel.regression.glm.step import LikelihoodStep
 from gpanel.regression.sorting_error import SortingError
 from gpanel.units.likelihoods.evidence import UnitEvidence
 from gpanel.units.likelihoods.expansion import UnitLikelihoods
 from gpanel.units.likelihoods.model import LikelihoodSorting, LikelihoodUnits
+from gpanel.units.shuffling import looks_like_noise
 
 
 class GLMFitter:
@@ -54,12 +58,13 @@ class GLMFitter:
         self.options = options.shared
         self.estimation = options.shared.estimation
         panel = data.sample.panel
+        check_unit_matrices(panel.n_units, metadata.n_slopes, MAX_WORKING_CELLS)
         kept = varying_rows(panel, family)
         if not kept.any() or np.ptp(panel.y[kept]) == 0:
             within = " within any entity or period that the effects do not fit" if panel.effects else ""
             raise DataError(f"The outcome {show(metadata.outcome)} does not vary{within}.")
         self.observed, self.kept, self.units = keep_rows(observed_rows(panel, offsets, family), kept)
-        self.n_lags = _correction_lags(options, self.observed, metadata)
+        self.plan = _plan_correction(options, self.observed, metadata)
         self.covariance_options, self.inference = plan_covariance(self.options, data, metadata, kept)
         with one_blas_thread():
             one_group = np.zeros(len(self.units), dtype=int)
@@ -84,7 +89,12 @@ class GLMFitter:
 
     def select(self, candidates: Any) -> GLMState:
         counts = candidate_counts(candidates, int(self.products.informative.sum()))
-        return self._softly(GroupNumbers(counts, mixture_rule(), self.options.n_jobs, self.options.progress))
+        rule = mixture_rule(is_noise=self._looks_like_noise)
+        return self._softly(GroupNumbers(counts, rule, self.options.n_jobs, self.options.progress))
+
+    def _looks_like_noise(self) -> bool:
+        """By the working regression of the one-group fit, whose residuals are Pearson's."""
+        return looks_like_noise(working_panel(self.observed, self.pooled_index))
 
     def _softly(self, numbers: GroupNumbers) -> GLMState:
         with one_blas_thread():
@@ -100,16 +110,18 @@ class GLMFitter:
 
     def _unit_model(self, most_groups: int) -> LikelihoodUnits:
         if not self.products.n_slopes:
-            raise DataError("Groups differ in their slopes, and the model has no group-specific term that varies.")
+            raise DataError(f"Groups differ in their slopes, and {checks.no_slopes(self.metadata)}")
+        check_unit_matrices(len(self.units), self.products.n_slopes)
         checks.check_model(self.metadata, most_groups)
         checks.check_searchable(self.products, self.metadata, most_groups, self.estimation.estimator)
         self.metadata.calendar.require_order("Sorting the units")
         columns = np.flatnonzero(self.products.basis.kept[self.metadata.columns.x])
-        evidence = UnitEvidence.gather(UnitLikelihoods.around(self.observed, self.pooled_index, columns))
+        exact = self.plan is not None and is_short_binary(self.observed)
+        evidence = UnitEvidence.gather(UnitLikelihoods.around(self.observed, self.pooled_index, columns, exact))
         return LikelihoodUnits(evidence, self.pooled, self.units, len(self.metadata.units), self.estimation.budget)
 
     def step(self, probabilities: Floats, start: Floats, groups: pd.Index) -> LikelihoodStep:
-        step = LikelihoodStep.run(self.observed, probabilities, start, self.n_lags, self.estimation.max_iter)
+        step = LikelihoodStep.run(self.observed, probabilities, start, self.plan, self.estimation.max_iter)
         self._require_solved(step.solution, groups)
         return step
 
@@ -121,15 +133,15 @@ class GLMFitter:
     def _finish(self, step: LikelihoodStep, labels: Ints, groups: pd.Index, error: SortingError | None) -> GLMState:
         observed = self.observed
         panel = self.data.sample.panel
-        # Each unit's copy in its most probable group.
-        is_own = step.copies.groups == labels[self.units][step.copies.units]
-        start = step.solution.index[step.copies.observed.panel.units.spread(is_own)]
-        effects = solve_effects(observed, labels[self.units], step.reported, start, self.estimation.max_iter)
+        effects = solve_effects(observed, labels[self.units], step.reported, self.estimation.max_iter)
         entity_effects, paths = _all_effects(panel, self.kept, effects)
         informative = np.zeros(panel.n_units, dtype=bool)
         informative[self.units] = self.products.informative
-        family = statsmodels_family(observed.family)
-        means = observed.family.mean(effects.index)
+        at_maximum = effects
+        if step.correction is not None:
+            uncorrected = step.solution.fit.coefficients
+            at_maximum = solve_effects(observed, labels[self.units], uncorrected, self.estimation.max_iter)
+        log_likelihood, deviance = observed.log_likelihood_and_deviance(at_maximum.index)
         fit = GLMFit(
             metadata=self.metadata,
             groups=groups,
@@ -144,14 +156,20 @@ class GLMFitter:
             informative=informative,
             pooled=self.pooled.vector,
             family=observed.family.name,
-            n_lags=self.n_lags,
+            n_lags=None if self.plan is None else self.plan.n_lags,
+            correction=step.correction,
             n_rows=observed.panel.n_rows,
             n_entities=len(observed.panel.entities),
-            log_likelihood=float(family.loglike(observed.panel.y, means, freq_weights=observed.weights)),
-            deviance=float(family.deviance(observed.panel.y, means, freq_weights=observed.weights)),
+            log_likelihood=log_likelihood,
+            deviance=deviance,
             entity_effects=entity_effects,
         )
-        return GLMState(fit, step.covariance(self.covariance_options, error), data=self.data, offsets=self.offsets)
+        clusters: tuple[Ints, ...] = ()
+        if self.options.clusters is not None or self.covariance_options.by_default:
+            every_row = np.ones(panel.n_rows, dtype=bool)
+            clusters = plan_covariance(self.options, self.data, self.metadata, every_row)[0].clusters
+        covariance = step.covariance(self.covariance_options, error)
+        return GLMState(fit, covariance, data=self.data, offsets=self.offsets, clusters=clusters)
 
     def _require_solved(self, solution: Solution, groups: pd.Index | None) -> None:
         if solution.diverging.any():
@@ -182,7 +200,7 @@ class _ScoreEquations:
         return self.fitter.step(probabilities, self.units.index_at(mixture), numbered(len(probabilities)))
 
 
-def _correction_lags(options: GLMOptions, observed: Observed, metadata: ModelMetadata) -> int | None:
+def _plan_correction(options: GLMOptions, observed: Observed, metadata: ModelMetadata) -> CorrectionPlan | None:
     """None if there is no bias to correct."""
     panel = observed.panel
     n_lags = 0
@@ -190,7 +208,10 @@ def _correction_lags(options: GLMOptions, observed: Observed, metadata: ModelMet
         n_lags = default_lags(panel) if options.bandwidth is None else options.bandwidth
     if n_lags:
         metadata.calendar.require_order("The correction of the bias")
-    return n_lags if options.corrects and panel.effects and (observed.family.is_binary or n_lags) else None
+    if not (options.corrects and panel.effects and (observed.family.is_binary or n_lags)):
+        return None
+    is_exact = observed.family.is_canonical and n_lags == 0 and options.bandwidth is None  # the conditional logit
+    return CorrectionPlan(n_lags, prefers_step=not is_exact)
 
 
 def _all_effects(panel: Panel, kept: Bools, effects: Solution) -> tuple[Floats, Floats | None]:

@@ -14,7 +14,6 @@ from gpanel.exceptions import DataError, OptionError, counted, listing, show
 from gpanel.fitting.fit_options import FitKeywords, FitOptions, read_fit_options
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
-from gpanel.intake.table.columns import require_floats
 from gpanel.intake.table.frames import InputTable
 from gpanel.options import check_keywords, choice, whole
 from gpanel.regression.glm.families import FAMILIES, Family
@@ -40,7 +39,7 @@ _LINEAR = "belongs to the linear model, GroupedPanelOLS"
 
 @dataclass(frozen=True, eq=False)
 class Offsets:
-    """The sum of any offset and log exposure in each row of the panel, and the names of their columns.
+    """The sum of any offset and log exposure in each row of the panel, and their columns or expressions.
 
     A name is None if there is no such term, and empty if its values were given directly.
     """
@@ -48,6 +47,10 @@ class Offsets:
     values: Floats | None = None
     offset: str | None = None
     exposure: str | None = None
+
+    @property
+    def names(self) -> dict[str, str]:
+        return {role: name for role, name in (("offset", self.offset), ("exposure", self.exposure)) if name is not None}
 
 
 def statsmodels_family(family: Family) -> Any:
@@ -98,30 +101,29 @@ def check_outcome(y: Floats, rows: pd.Index, name: str, family: Family) -> None:
         )
 
 
-def read_offsets(source: InputTable, positions: Ints, offset: Any, exposure: Any, family: Family) -> Offsets:
-    """For the rows at these ``positions`` of the table."""
+def given_offsets(offset: Any, exposure: Any, family: Family) -> dict[str, Any]:
+    """Those of the two that were given, by their role."""
     if exposure is not None and family.is_binary:
         raise OptionError(f"exposure= scales a count, so it does not go with a {family.name} model. Use offset=.")
-    terms = [
-        _offset_term(source, positions, given, role)
-        for role, given in (("offset", offset), ("exposure", exposure))
-        if given is not None
-    ]
-    names = [None if given is None else given if isinstance(given, str) else "" for given in (offset, exposure)]
-    return Offsets(np.sum(terms, axis=0) if terms else None, *names)
+    return {role: given for role, given in (("offset", offset), ("exposure", exposure)) if given is not None}
 
 
-def _offset_term(source: InputTable, positions: Ints, given: Any, role: str) -> Floats:
-    column = source.resolve(given, role)
-    values = require_floats(column, str(column.name), f"The {role} column")[positions]
-    invalid = ~np.isfinite(values) | ((role == "exposure") & (values <= 0))
-    if invalid.any():
-        raise DataError(
-            f"The {role} must be finite{' and positive' * (role == 'exposure')}, and is not in "
-            f"{counted(int(invalid.sum()), 'row')}: it is {values[invalid.argmax()]:g} in "
-            f"{source.row(positions[invalid.argmax()])}. Correct or drop those rows."
-        )
-    return np.log(values) if role == "exposure" else values
+def total_offset(terms: Mapping[str, Floats], source: InputTable, positions: Ints) -> Floats | None:
+    """The offset plus the log of the exposure, at these ``positions`` of the table. A missing one gives NaN."""
+    total = None
+    for role, column in terms.items():
+        values = column[positions]
+        is_exposure = role == "exposure"
+        invalid = np.isinf(values) | (is_exposure & (values <= 0))
+        if invalid.any():
+            raise DataError(
+                f"The {role} must be finite{' and positive' if is_exposure else ''}, and is not in "
+                f"{counted(int(invalid.sum()), 'row')}: it is {values[invalid.argmax()]:g} in "
+                f"{source.row(positions[invalid.argmax()])}. Correct or drop those rows."
+            )
+        values = np.log(values) if is_exposure else values
+        total = values if total is None else total + values
+    return total
 
 
 @dataclass(frozen=True, eq=False)

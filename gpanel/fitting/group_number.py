@@ -41,6 +41,8 @@ class Rule:
         How near the lead a rough search must come to earn a full one; None if all get a full one at once.
     checks_fewer
         Whether the number before such a contender gets one too, since a rough likelihood can be far from its maximum.
+    is_noise
+        Whether any groups are only the shape of the noise. It is asked if several groups win, and one then stands.
     """
 
     criterion: str
@@ -48,16 +50,21 @@ class Rule:
     is_enough: Callable[[list[Any]], bool] | None = None
     margin: float | None = None
     checks_fewer: bool = False
+    is_noise: Callable[[], bool] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """The number that the criterion chose, each candidate's figures, and those ``stopped`` at the iteration limit."""
+    """The number that the criterion chose, each candidate's figures, and those ``stopped`` at the iteration limit.
+
+    If it was ``overruled``, the criterion preferred several groups that the noise can explain, and one was taken.
+    """
 
     n_groups: int
     criterion: str
     table: pd.DataFrame
     stopped: Sequence[int] = ()
+    overruled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,18 +105,26 @@ class GroupNumbers:
             only_rough.difference_update(unsettled)
 
         chosen = int(table.index[values.argmin()])
+        overruled = chosen > 1 and 1 in found and rule.is_noise is not None and rule.is_noise()
+        if overruled:
+            chosen = 1
+            found[1] = search(1, False) if 1 in only_rough else found[1]
         stopped = [count for count in table.index if count != chosen and not found[count].converged]
-        return found[chosen], Choice(chosen, rule.criterion, table, stopped)
+        return found[chosen], Choice(chosen, rule.criterion, table, [] if overruled else stopped, overruled)
 
 
 def _searched(search: Searcher, rough: bool, n_groups: int) -> Any:
     return search(n_groups, rough)
 
 
-def mixture_rule(stops_early: bool = False, is_screened: bool = False) -> Rule:
+def mixture_rule(
+    stops_early: bool = False, is_screened: bool = False, is_noise: Callable[[], bool] | None = None
+) -> Rule:
     """The BIC of the mixture."""
     is_enough = leave_nothing_to_explain if stops_early else None
-    return Rule("bic", _rank_mixtures, is_enough, margin=0.0 if is_screened else None, checks_fewer=True)
+    return Rule(
+        "bic", _rank_mixtures, is_enough, margin=0.0 if is_screened else None, checks_fewer=True, is_noise=is_noise
+    )
 
 
 def _rank_mixtures(found: Mapping[int, Maxima]) -> tuple[pd.DataFrame, Floats]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ from gpanel.grouping.evaluation import at_coefficients, count_parameters
 from gpanel.grouping.kmeans.driver import are_very_many
 from gpanel.intake.arguments import read_coefficients
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.limits import MAX_UNIT_MATRICES, MAX_WORKING_CELLS, check_unit_matrices
 from gpanel.parallel import one_blas_thread, progress_bar
 from gpanel.regression.basis import find_basis
 from gpanel.regression.coefficients import Coefficients
@@ -50,6 +52,7 @@ from gpanel.regression.ols import LeastSquares
 from gpanel.regression.products import Products, check_size
 from gpanel.regression.soft_step import PathErrors, SecondStep, SoftRegression
 from gpanel.units.paths.model import PathSorting, PathUnits
+from gpanel.units.shuffling import looks_like_noise
 from gpanel.units.slopes.instruments import with_fitted_values
 from gpanel.units.slopes.model import SlopeSorting, SlopeUnits
 from gpanel.units.slopes.shared_effects import informative_rows
@@ -83,6 +86,10 @@ class LinearFitter:
         """``wanted`` may be None only if the memberships or a start are given."""
         if isinstance(wanted, Selecting) and isinstance(wanted.candidates, Iterable):
             wanted = replace(wanted, candidates=list(wanted.candidates))  # it may be read twice
+        if wanted != 1 and self.estimation.estimator.finds_groups:
+            is_mixture = self.estimation.estimator.partition is None
+            limit = MAX_UNIT_MATRICES if is_mixture and not self.metadata.effects.group_specific else MAX_WORKING_CELLS
+            check_unit_matrices(len(self.metadata.units), self.metadata.n_slopes, limit)
         with one_blas_thread():
             if self.estimation.estimator.partition is not None:
                 return self._by_partition(wanted)
@@ -199,7 +206,10 @@ class LinearFitter:
         if isinstance(wanted, Selecting):
             read_criterion(wanted.criterion, LIKELIHOOD_CRITERIA, products)
             is_screened = are_very_many(products.panel.n_units, self.estimation.n_starts)
-            numbers = replace(numbers, rule=mixture_rule(not wanted.shows_table, is_screened))
+            # The units' estimated weights depend on which rows hold their largest errors, so they stay out.
+            whitened = replace(self.data.sample.panel, rho=products.panel.rho)
+            is_noise = partial(looks_like_noise, whitened) if self.estimation.regression.exogenous else None
+            numbers = replace(numbers, rule=mixture_rule(not wanted.shows_table, is_screened, is_noise))
         return slope_units(
             products, self._searched(products), weighting, weighted.unit_weights, self.estimation
         ), numbers
@@ -208,6 +218,7 @@ class LinearFitter:
         self.estimation.regression.require("method='soft' with GroupTimeEffects")
         self.metadata.calendar.require_order("method='soft'")
         products = self.data.products
+        self.metadata.effects.check_size(products.panel, n_groups=2)  # one group's path is as dear here as two
         counts = self._counts(wanted, products)
         numbers = GroupNumbers(counts, None, self.options.n_jobs, self.options.progress)
         if isinstance(wanted, Selecting):
@@ -257,9 +268,12 @@ class LinearFitter:
                 f"{asked} measures noise by each unit's own regression, and a unit cannot estimate a time path of "
                 "its own. With GroupTimeEffects use method='soft' alone, and pass known weights in weights=."
             )
+        check_unit_matrices(
+            len(self.metadata.units), self.metadata.n_slopes, MAX_UNIT_MATRICES if is_mixture else MAX_WORKING_CELLS
+        )
         if is_mixture:
             if not find_basis(self.data.sample.panel)[0].columns.n_slopes:
-                raise DataError(f"{asked} describes group-specific slopes, and the model has none that varies.")
+                raise DataError(f"{asked} describes group-specific slopes, and {checks.no_slopes(self.metadata)}")
             require_varying_outcome(self.data.sample.panel, self.metadata, asked)
         if is_mixture or WEIGHTINGS[weighting].whitens:
             self.metadata.calendar.require_order(asked)

@@ -52,8 +52,8 @@ def require_varying_outcome(panel: Panel, metadata: ModelMetadata, what: str) ->
     if 2 * n_constant > is_long.sum():
         raise DataError(
             f"{what} needs each unit's noise, but the outcome {show(metadata.outcome)} is constant in {n_constant:,} "
-            f"of {counted(panel.n_units, 'unit')}. Use the default method, which does not weigh units by their noise, "
-            "or GroupedPanelGLM for a binary or count outcome."
+            f"of {counted(panel.n_units, 'unit')}. Use GroupedPanelGLM for a binary or count outcome, or "
+            "fit(method='kmeans') without weighting=, which does not weigh units by their noise."
         )
 
 

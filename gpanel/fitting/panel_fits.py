@@ -18,6 +18,7 @@ from gpanel.grouping.classo import PenalisedFit
 from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.regression.coefficients import Coefficients
+from gpanel.regression.glm.correction import Correction
 from gpanel.regression.soft_step import LagRoots, PathErrors
 from gpanel.regression.sorting_error import SortingError
 from gpanel.units.likelihoods.model import LikelihoodSorting
@@ -66,6 +67,11 @@ class PanelFit(BaseFit):
     @property
     def has_spread_model(self) -> bool:
         return self.mixture is not None and not self.metadata.effects.group_specific
+
+    @property
+    def has_relative_intercept(self) -> bool:
+        columns = self.metadata.columns
+        return columns.has_group_intercept and bool(columns.n_common or self.metadata.effects.time)
 
     @cached_property
     def shown(self) -> Bools:
@@ -215,15 +221,18 @@ class GLMFit(PanelFit):
     ----------
     n_lags
         The lags in the correction of the bias; None if there was no correction.
+    correction
+        How it was made.
     n_rows, n_entities
         The numbers that count.
     log_likelihood, deviance
-        Of those rows, with each unit in its most probable group.
+        Of those rows, at the uncorrected coefficients and with each unit in its most probable group.
     """
 
     sorting: LikelihoodSorting | None = None
     family: str
     n_lags: int | None
+    correction: Correction | None
     n_rows: int
     n_entities: int
     log_likelihood: float

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpanel._typing import Bools, Floats
+from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import OptionError
 from gpanel.fitting.base import BaseState
-from gpanel.fitting.glm_inputs import Offsets, check_outcome, read_offsets
+from gpanel.fitting.glm_inputs import Offsets, check_outcome, total_offset
 from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.panel_fits import GLMFit, LinearFit, PanelFit
 from gpanel.intake.newdata import JoinedPanel
@@ -79,8 +79,15 @@ class PanelState(BaseState, ABC):
     def shifts(self) -> EffectShifts | None:
         if self.known_shifts is None and self.data is not None and self.sums_effects:
             with one_blas_thread():
-                self.known_shifts = EffectShifts.draw(self.panel, self.fit.labels, self.fit.n_groups)
+                self.known_shifts = self._draw_shifts()
         return self.known_shifts
+
+    def _draw_shifts(self) -> EffectShifts:
+        return EffectShifts.draw(self.panel, self.fit.labels, self.fit.n_groups)
+
+    def exactly_fitted(self, entity: Ints, period: Ints) -> Floats:
+        """The infinite index of each row that two effects fit exactly together, and NaN for any other."""
+        return np.full(len(entity), np.nan)
 
     def entity_effects(self) -> pd.Series | pd.DataFrame | None:
         metadata = self.fit.metadata
@@ -92,6 +99,10 @@ class PanelState(BaseState, ABC):
             return pd.Series(values, index=metadata.entities.copy(), name="effect", copy=True)
         determined = ~np.isnan(values).any(axis=1, keepdims=True)
         return pd.DataFrame(np.where(determined, values, np.nan), metadata.entities.copy(), list(part.names))
+
+    def offset_codes(self) -> dict[str, str]:
+        """What new rows need besides the formula's terms."""
+        return {}
 
     def rows_of(self, joined: JoinedPanel) -> Any:
         """The fit's units and new ones, as its sorting classifies them."""
@@ -232,10 +243,26 @@ class LinearState(PanelState):
         return 1 - self.statistics.ssr / self.net_ss if self.net_ss else np.nan
 
 
+class MarginTable(NamedTuple):
+    """Average marginal effects, with their standard errors and degrees of freedom."""
+
+    names: list[str]
+    effects: Floats
+    errors: Floats
+    df: Floats
+
+
 @dataclass(eq=False)
 class GLMState(PanelState):
+    """``clusters`` are those of all rows, unless they are the units.
+
+    ``known_margins`` are the tables of ``get_margeff`` so far. They need the user's table, so a file holds them all.
+    """
+
     fit: GLMFit
     offsets: Offsets = field(kw_only=True)
+    clusters: tuple[Ints, ...] = ()
+    known_margins: dict[str, MarginTable] = field(default_factory=dict)
 
     @property
     def family(self) -> Family:
@@ -249,22 +276,44 @@ class GLMState(PanelState):
         whole = observed_rows(self.panel, self.offsets, self.family)
         return keep_rows(whole, varying_rows(self.panel, self.family))
 
+    def _draw_shifts(self) -> EffectShifts:
+        """Only the rows that count link the effects."""
+        observed, kept, units = self.varying()
+        shifts = EffectShifts.draw(observed.panel, self.fit.labels[units], self.fit.n_groups)
+        of_entities = np.zeros((len(shifts.entities), len(self.panel.entities)))
+        of_entities[:, np.logical_or.reduceat(kept, self.panel.entities.starts)] = shifts.entities
+        return replace(shifts, entities=of_entities)
+
+    def exactly_fitted(self, entity: Ints, period: Ints) -> Floats:
+        if self.data is None or self.fit.n_rows == self.panel.n_rows:
+            return super().exactly_fitted(entity, period)
+        panel = self.panel
+        left_out = ~varying_rows(panel, self.family)
+        y = panel.y[left_out]
+        with np.errstate(divide="ignore"):
+            index = self.family.link(y) if self.family.is_binary else np.where(y == 0, -np.inf, np.nan)
+        keys = pd.MultiIndex.from_arrays([panel.entities.codes()[left_out], panel.period[left_out]])
+        return np.asarray(pd.Series(index, keys).reindex(pd.MultiIndex.from_arrays([entity, period])))
+
+    def offset_codes(self) -> dict[str, str]:
+        if "" in self.offsets.names.values():
+            raise OptionError(
+                "classify() reads the offset or exposure from its column. Give the model that column's name."
+            )
+        return self.offsets.names
+
     def rows_of(self, joined: JoinedPanel) -> Observed:
         offsets = self.offsets
         labels = joined.source.index[joined.positions]
         check_outcome(joined.panel.y[-len(labels) :], labels, self.fit.metadata.outcome, self.family)
-        if "" in (offsets.offset, offsets.exposure):
-            raise OptionError(
-                "classify() reads the offset or exposure from its column. Give the model that column's name."
-            )
         if offsets.values is not None:
-            new = read_offsets(joined.source, joined.positions, offsets.offset, offsets.exposure, self.family)
-            assert new.values is not None
-            offsets = Offsets(np.append(offsets.values, new.values))
+            new = total_offset(joined.offsets, joined.source, joined.positions)
+            assert new is not None
+            offsets = Offsets(np.append(offsets.values, new))
         return observed_rows(joined.panel, offsets, self.family)
 
     def without_data(self) -> GLMState:
-        return replace(super().without_data(), offsets=replace(self.offsets, values=None))
+        return replace(super().without_data(), clusters=(), offsets=replace(self.offsets, values=None))
 
 
 def observed_rows(panel: Panel, offsets: Offsets, family: Family) -> Observed:

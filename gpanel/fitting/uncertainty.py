@@ -22,6 +22,7 @@ from gpanel.intake.clusters import read_clusters
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.parallel import one_blas_thread
 from gpanel.regression.covariance.base import Covariance, CovarianceOptions, clusters_per_group
+from gpanel.regression.covariance.shared_regressors import has_enough_periods, period_level_regressors
 from gpanel.regression.ols import LeastSquares
 from gpanel.regression.products import Products
 from gpanel.regression.soft import SoftLeastSquares
@@ -40,6 +41,7 @@ def plan_covariance(
     kind = COVARIANCES[planned.cov_type]
     panel = data.sample.panel
     details = []
+    shared = []
     if kind.needs_time_order:
         metadata.calendar.require_order(f"cov_type={planned.cov_type!r}")
     if "clusters" in kind.keywords:
@@ -47,6 +49,13 @@ def plan_covariance(
         by_unit = options.estimation.method == "soft" or kept is not None
         if options.clusters is None and by_unit and metadata.nested:
             names, clusters = [str(metadata.units.name)], (panel.units.codes(),)
+        shared = period_level_regressors(panel) if options.clusters is None and by_unit else []
+        if shared and not kind.few_clusters and has_enough_periods(panel, shared):
+            names, clusters = (
+                [*names, str(metadata.calendar.labels.name)],
+                (*clusters, np.searchsorted(panel.used_periods, panel.period)),
+            )
+            planned = replace(planned, by_default=True)
         if kept is not None:
             clusters = tuple((np.cumsum(np.bincount(codes[kept]) > 0) - 1)[codes[kept]] for codes in clusters)
         if kind.few_clusters and len(clusters) > 1:
@@ -64,7 +73,7 @@ def plan_covariance(
             raise DataError(f"cov_type={planned.cov_type!r} resamples units, and the sample has only one.")
         planned = replace(planned, clusters=(panel.units.codes(),))
         details.append(f"{planned.n_boot:,} draws of {metadata.units.name}")
-    return planned, Inference(planned.cov_type, ", ".join(details), planned.use_t)
+    return planned, Inference(planned.cov_type, ", ".join(details), planned.use_t, shared=tuple(shared))
 
 
 def attach_covariance(

@@ -11,6 +11,7 @@ import pandas as pd
 from gpanel._typing import Floats, Ints
 from gpanel.exceptions import OptionError, counted, listing, show
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.intake.table.frames import to_pandas
 from gpanel.intake.table.labels import encode, plain_index
 from gpanel.options import suggestion
 
@@ -85,6 +86,7 @@ def read_coefficients(
     """Slopes as (groups, p), common coefficients, and group labels. Terms in ``optional`` may be left out."""
     names = metadata.regressors
     p = metadata.n_slopes
+    group_params, common_params = to_pandas(group_params), to_pandas(common_params)
     if isinstance(group_params, Mapping):
         by_term = set(group_params) <= set(names)
         group_params = (
@@ -98,6 +100,8 @@ def read_coefficients(
         groups = plain_index(group_params.index)
     if isinstance(common_params, Mapping | pd.Series):
         shared: Any = pd.Series(common_params, dtype=object).to_frame().T
+    elif isinstance(common_params, pd.DataFrame) and len(common_params) == 1:
+        shared = common_params
     else:
         shared = np.reshape([] if common_params is None else common_params, (1, -1))
     common = _by_term(shared, names[p:], optional, "common_params")[0]

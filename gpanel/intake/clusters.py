@@ -11,7 +11,7 @@ from gpanel._typing import Bools, Ints
 from gpanel.exceptions import DataError, OptionError, counted, listing, show
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import Sample
-from gpanel.intake.table.frames import InputTable, align
+from gpanel.intake.table.frames import InputTable, align, to_pandas
 from gpanel.intake.table.labels import encode
 
 
@@ -68,6 +68,8 @@ def _ways(clusters: Any, row_counts: list[int]) -> list[Any]:
     """Each clustering by itself."""
     if isinstance(clusters, pd.DataFrame):
         ways = [column for _, column in clusters.items()]
+    elif type(clusters).__name__ != "PanelData" and isinstance(table := to_pandas(clusters), pd.DataFrame):
+        ways = [column.to_numpy() for _, column in table.items()]  # polars and Arrow have no row labels
     elif isinstance(clusters, np.ndarray) and clusters.ndim == 2:
         ways = list(clusters.T)
     elif isinstance(clusters, list | tuple):

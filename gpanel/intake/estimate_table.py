@@ -11,8 +11,9 @@ import pandas as pd
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import DataError, OptionError, counted, listing, show
+from gpanel.intake.table.frames import to_pandas
 from gpanel.intake.table.labels import plain_index
-from gpanel.limits import MAX_COLUMNS, check_limit
+from gpanel.limits import MAX_COLUMNS, check_limit, check_unit_matrices
 
 _ASYMMETRY = 1e-6  # of a correlation, which allows for single precision
 _SINGULAR = 1e-13  # an eigenvalue of a correlation matrix that is rounding
@@ -55,7 +56,7 @@ class EstimateTable:
 def read_estimates(params: Any, bse: Any, cov: Any, df: Any) -> EstimateTable:
     if (bse is None) == (cov is None):
         raise OptionError("Give the precision of the estimates once: standard errors in bse, or covariances in cov.")
-    frame = _as_frame(params, "params")
+    frame = _as_frame(_with_labels(params), "params")
     if frame.empty:
         raise DataError("params is empty. It needs a row for each unit and a column for each term.")
     units = _labels(frame.index, "params", "unit")
@@ -64,6 +65,7 @@ def read_estimates(params: Any, bse: Any, cov: Any, df: Any) -> EstimateTable:
     if len(set(map(str, terms))) < len(terms):
         raise DataError(f"params has terms that print alike: {listing(terms)}.")
     check_limit(len(terms), MAX_COLUMNS, "The number of terms", "Group the units by fewer.")
+    check_unit_matrices(len(units), len(terms))
 
     errors = None if bse is None else _aligned(bse, units, terms, "bse", "unit")
     matrices = _covariances(cov, units, terms) if errors is None else _diagonal(errors)
@@ -109,6 +111,15 @@ def _read_result(unit: Any, result: Any) -> tuple[pd.Series, pd.DataFrame, float
         ) from None
 
 
+def _with_labels(values: Any) -> Any:
+    """A polars or Arrow table in pandas. It has no index, so a single column of text names its rows."""
+    converted = to_pandas(values)
+    if converted is values or not isinstance(converted, pd.DataFrame):
+        return converted
+    text = [name for name, column in converted.items() if not pd.api.types.is_numeric_dtype(column)]
+    return converted.set_index(text[0]) if len(text) == 1 else converted
+
+
 def _as_frame(values: Any, what: str) -> pd.DataFrame:
     """A mapping goes from each unit to its row. Columns without names are called x1, x2 and so on."""
     try:
@@ -147,11 +158,13 @@ def _places(given: pd.Index, wanted: pd.Index, what: str, noun: str) -> Ints:
 
 def _aligned(values: Any, rows: pd.Index, columns: pd.Index, what: str, row_noun: str) -> Floats:
     """A table by its labels, or an array by position. The name of a single Series does not matter."""
-    frame = _as_frame(values, what)
-    is_labelled = isinstance(values, pd.DataFrame | pd.Series | Mapping)
-    if is_labelled:
+    converted = _with_labels(values)
+    frame = _as_frame(converted, what)
+    has_labels = isinstance(values, pd.DataFrame | pd.Series | Mapping) or frame.index.name is not None
+    if has_labels:
         frame = frame.iloc[_places(frame.index, rows, what, row_noun)]
-    if isinstance(values, pd.DataFrame) or (is_labelled and len(columns) > 1):
+    is_foreign_column = converted is not values and len(columns) == 1
+    if (isinstance(converted, pd.DataFrame) and not is_foreign_column) or (has_labels and len(columns) > 1):
         frame = frame.iloc[:, _places(frame.columns, columns, what, "term")]
     if frame.shape != (len(rows), len(columns)):
         raise DataError(f"{what} has the shape {frame.shape}, where params needs {(len(rows), len(columns))}.")
@@ -175,6 +188,7 @@ def _diagonal(errors: Floats) -> Floats:
 
 def _covariances(cov: Any, units: pd.Index, terms: pd.Index) -> Floats:
     """From a matrix for each unit: in a mapping, stacked in a frame indexed by unit and term, or in an array."""
+    cov = to_pandas(cov)
     if isinstance(cov, pd.DataFrame) and cov.index.nlevels == 2:
         cov = {unit: block.droplevel(0) for unit, block in cov.groupby(level=0, observed=True)}
     if isinstance(cov, pd.DataFrame):
@@ -190,6 +204,9 @@ def _covariances(cov: Any, units: pd.Index, terms: pd.Index) -> Floats:
 
 
 def _matrix(matrix: Any, terms: pd.Index, unit: Any) -> Floats:
+    if (converted := _with_labels(matrix)) is not matrix and isinstance(converted, pd.DataFrame):
+        is_square = converted.index.name is None and len(converted) == converted.shape[1]
+        matrix = converted.set_axis(converted.columns) if is_square else converted
     in_order = not isinstance(matrix, pd.DataFrame) or (matrix.index.equals(terms) and matrix.columns.equals(terms))
     values = np.atleast_2d(matrix)
     if in_order and values.dtype.kind in "fiu" and values.shape == (len(terms), len(terms)):

@@ -17,6 +17,7 @@ from gpanel.intake.formula.expressions import Evaluator, attributes
 from gpanel.intake.formula.factors import Factor
 from gpanel.intake.formula.lags import LagHistory, LagsFromFit
 from gpanel.intake.metadata import ModelMetadata
+from gpanel.intake.offsets import read_offset
 from gpanel.intake.sample import Sample
 from gpanel.intake.table.calendar import read_calendar
 from gpanel.intake.table.columns import require_floats
@@ -73,11 +74,15 @@ class NewRows:
         code = f"Q({name!r})" if self.metadata.formula is None else name
         return self._build((*self.metadata.recipe.columns, Column(name, ((code, 0),))), variables, trust)
 
-    def _build(self, columns: tuple[Column, ...], variables: Mapping[str, Any], trust: bool) -> tuple[Floats, Bools]:
+    def evaluator(self, variables: Mapping[str, Any], trust: bool) -> Evaluator:
         recipe = self.metadata.recipe
         scope = replace(recipe.scope, trusted=True) if trust else recipe.scope
         namespace = {**scope.namespace(), **variables}
-        evaluator = Evaluator(self.source, self._lags, namespace, scope, recipe.states, None)
+        return Evaluator(self.source, self._lags, namespace, scope, recipe.states, None)
+
+    def _build(self, columns: tuple[Column, ...], variables: Mapping[str, Any], trust: bool) -> tuple[Floats, Bools]:
+        recipe = self.metadata.recipe
+        evaluator = self.evaluator(variables, trust)
         codes = dict.fromkeys(code for column in columns for code, _ in column.parts)
         factors = {
             code: self._matched(code, evaluator.evaluate(code, "categorical" if code in recipe.levels else "numeric"))
@@ -182,7 +187,7 @@ def _warn_across_rows(codes: list[str]) -> None:
 class JoinedPanel:
     """The fit's units and then the new ones. Of the new ``units``, those that are ``usable`` have rows in ``panel``.
 
-    ``positions`` gives the place of each such row in the ``source``.
+    ``positions`` gives the place of each such row in the ``source``, and ``offsets`` follow its rows.
     """
 
     panel: Panel
@@ -190,10 +195,16 @@ class JoinedPanel:
     usable: Bools
     source: InputTable
     positions: Ints
+    offsets: Mapping[str, Floats]
 
 
 def join_new_units(
-    data: Any, sample: Sample, metadata: ModelMetadata, variables: Mapping[str, Any], trust: bool
+    data: Any,
+    sample: Sample,
+    metadata: ModelMetadata,
+    variables: Mapping[str, Any],
+    trust: bool,
+    offsets: Mapping[str, str],
 ) -> JoinedPanel:
     old = sample.panel
     new = NewRows(data, metadata, sample.lag_history)
@@ -201,6 +212,9 @@ def join_new_units(
     keys = read_keys(new.source, entity, time, unit if metadata.nested else None)
     values, complete = new.series(variables, trust)
     complete &= keys.complete
+    found = {role: read_offset(new.evaluator(variables, trust), code, role) for role, code in offsets.items()}
+    for offset in found.values():
+        complete &= ~np.isnan(offset)
     weights = None if metadata.weights is None else _weights(new.source, metadata.weights)
     if weights is not None:
         complete &= weights > 0
@@ -229,7 +243,7 @@ def join_new_units(
         weights=None if old.weights is None or weights is None else np.append(old.weights, weights[rows]),
         absorbed=None if old.absorbed is None or cells is None else np.hstack([old.absorbed, cells[:, rows]]),
     )
-    return JoinedPanel(panel, keys.units.rename(metadata.units.name), usable, new.source, rows)
+    return JoinedPanel(panel, keys.units.rename(metadata.units.name), usable, new.source, rows, found)
 
 
 def _weights(source: InputTable, name: str) -> Floats:

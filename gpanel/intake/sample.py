@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from gpanel.intake.formula.parsing import Specification
 from gpanel.intake.formula.precision import rounding_variances
 from gpanel.intake.formula.scope import Scope
 from gpanel.intake.metadata import ModelMetadata, Recipe, column_blocks
+from gpanel.intake.offsets import read_offset
 from gpanel.intake.rows import RowFilter, without_singletons
 from gpanel.intake.table.columns import require_floats
 from gpanel.intake.table.frames import InputTable
@@ -40,13 +41,15 @@ _LARGEST = 1e60  # the confidence set works with fourth powers, which must not o
 class Sample:
     """``positions`` gives the place in the input, whose index is ``index``, of each row of the panel.
 
-    ``lag_history`` is None if the formula has no lags, or if a saved file holds none.
+    ``lag_history`` is None if the formula has no lags, or if a saved file holds none. ``offsets`` are those that were
+    asked for, in every row of the input.
     """
 
     panel: Panel
     positions: Ints
     index: pd.Index
     lag_history: LagHistory | None = None
+    offsets: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def input_order(self) -> Ints:
@@ -78,6 +81,7 @@ class ModelArguments:
     names: Mapping[str, str]
     absorbed: tuple[AbsorbedTerm, ...] = ()
     whole_time: WholeTime | None = None
+    offsets: Mapping[str, Any] = field(default_factory=dict)
 
     def with_effects(self, effects: Effects) -> ModelArguments:
         return replace(self, specification=replace(self.specification, effects=effects))
@@ -95,7 +99,8 @@ def build_sample(source: InputTable, arguments: ModelArguments) -> tuple[Sample,
     terms, effects = take_out_keys(arguments.absorbed, arguments.specification.effects, keys)
     arguments = arguments.with_effects(effects)
     categories = [Categories.read(term, source) for term in terms]
-    factors, keep, n_singletons = _factors_and_rows(evaluator, row_filter, arguments, categories)
+    offsets = {role: read_offset(evaluator, given, role) for role, given in arguments.offsets.items()}
+    factors, keep, n_singletons = _factors_and_rows(evaluator, row_filter, arguments, categories, offsets)
     refuse_endogenous_outside(arguments.specification, evaluator, factors)
     if arguments.specification.entity_series:
         effects, keep, n_singletons = _with_entity_series(evaluator, keys, factors, keep, arguments, categories)
@@ -160,7 +165,7 @@ def build_sample(source: InputTable, arguments: ModelArguments) -> tuple[Sample,
         instruments=tuple(column.name for column in instruments),
         lagged_outcomes=panel.columns.lagged_outcomes,
     )
-    return Sample(panel, positions, source.index, evaluator.lags.history()), metadata
+    return Sample(panel, positions, source.index, evaluator.lags.history(), offsets), metadata
 
 
 def _columns(factors: dict[str, Factor], arguments: ModelArguments) -> tuple[tuple[Column, ...], Column, int]:
@@ -237,13 +242,18 @@ def _read_weights(source: InputTable, weights: Any) -> tuple[Floats | None, str 
 
 
 def _factors_and_rows(
-    evaluator: Evaluator, row_filter: RowFilter, arguments: ModelArguments, categories: list[Categories]
+    evaluator: Evaluator,
+    row_filter: RowFilter,
+    arguments: ModelArguments,
+    categories: list[Categories],
+    offsets: Mapping[str, Floats],
 ) -> tuple[dict[str, Factor], Bools, int]:
     """The factors, the rows that enter the sample, and the number of singletons that were dropped."""
     specification = arguments.specification
     factors = _evaluate(evaluator, specification)
     gaps = {arguments.shown(code): factor.missing for code, factor in factors.items()}
     gaps |= {":".join(each.labels.names): each.codes < 0 for each in categories}
+    gaps |= {role: np.isnan(values) for role, values in offsets.items()}
     if arguments.whole_time is not None and evaluator.lags.history() is not None:
         _refuse_lags_into_gaps(evaluator, factors)
     complete = row_filter.complete(gaps, raise_if_missing=arguments.missing == "raise")
@@ -259,7 +269,9 @@ def _factors_and_rows(
 
     row_filter.warn_of_missing_labels()
     row_filter.warn_of_lost_units(complete, gaps)
-    _warn_of_undefined([code for code in dict.fromkeys(evaluator.undefined) if factors[code].missing.any()])
+    _warn_of_undefined(
+        [code for code in dict.fromkeys(evaluator.undefined) if code not in factors or factors[code].missing.any()]
+    )
     _warn_of_row_order(factors)
     if evaluator.lags.history() is not None:
         row_filter.keys.calendar.warn_of_uneven_steps()

@@ -85,7 +85,7 @@ def membership_cs(state: BaseState, procedure: Procedure, units: Any = None) -> 
         if fit.mixture is not None and not is_nearest:
             evidence = evidence.without(fit.mixture.outliers[positions])  # an outlier's set holds every group
         tails = tests.tails_type(evidence)
-        sets = invert(tails, fit.labels[positions], procedure.level, procedure.simultaneous, is_nearest)
+        sets = invert(tails, fit.labels[positions], procedure.level, _n_tested(fit, procedure, positions), is_nearest)
         if tests.has_close_rival is not None:
             contains, n_tested = hypothesis_selection(tails, sets.own, tests.has_close_rival, procedure.level)
             sets = replace(sets, contains=contains, n_tested=n_tested, selection_cost=2 * procedure.beta)
@@ -94,6 +94,14 @@ def membership_cs(state: BaseState, procedure: Procedure, units: Any = None) -> 
     if fit.n_groups > 1 and (note := outlier_note(fit)):
         cautions.append(Caution(note))
     return MembershipConfidenceSet(sets, fit, positions, tests.account._replace(cautions=cautions), tests.diagnose)
+
+
+def _n_tested(fit: BaseFit, procedure: Procedure, positions: Ints | slice) -> int:
+    """The units that share the level. One that cannot be placed is never wrongly pinned, but the paper counts it."""
+    if not procedure.simultaneous:
+        return 1
+    is_papers = fit.mixture is None or not procedure.variance_type.from_noise_alone
+    return len(fit.labels[positions]) if is_papers else max(int(fit.placed[positions].sum()), 1)
 
 
 def _needs_rows(fit: LinearFit, procedure: Procedure) -> bool:

@@ -52,7 +52,8 @@ class MembershipConfidenceSet:
     bandwidth : float
         The bandwidth κ that was used; 0 without serial correlation.
     n_tested : int
-        The number of units that the level is shared among: N, or N̂ after unit selection.
+        The number of units that the level is shared among: N, or N̂ after unit selection. A fit with
+        probabilities leaves out those that the data cannot place.
     procedure : Procedure
         All the options that were used.
     remarks : list of str
@@ -218,11 +219,14 @@ class MembershipConfidenceSet:
     def to_frame(self) -> pd.DataFrame:
         """The paper's table, indexed by unit: group, p-value, cardinality and set.
 
+        If the data cannot place some units, their group is arbitrary, and the column ``placed`` is False for them.
         Its ``attrs["cautions"]`` holds :attr:`cautions`.
         """
         columns = [self.membership, self.pvalues, self.cardinality, self.sets]
         if self.procedure.beta:
             columns.append(self.second_step_pvalues)
+        if self._unplaced.any():
+            columns.append(self._series(~self._unplaced, "placed"))
         frame = pd.DataFrame({column.name: column for column in columns})
         frame.attrs["cautions"] = list(self.cautions)
         return frame

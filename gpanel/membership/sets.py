@@ -53,8 +53,7 @@ class Sets:
         return self.tails.critical_values(self.level / self.n_tested)
 
 
-def invert(tails: BonferroniTails, labels: Ints, level: float, simultaneous: bool, nearest: bool) -> Sets:
+def invert(tails: BonferroniTails, labels: Ints, level: float, n_tested: int, nearest: bool) -> Sets:
     """Bonferroni's inequality makes the units' sets hold jointly, under any dependence between units."""
     own = labels[:, None] == np.arange(tails.evidence.n_moments + 1)
-    n_tested = len(own) if simultaneous else 1
     return Sets(tails, own, own | tails.at_least(level / n_tested), n_tested, level, 0.0, nearest)

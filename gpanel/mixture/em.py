@@ -193,5 +193,5 @@ class OneNormal(NamedTuple):
         variances = np.linalg.inv(precisions + self.precision)
         means = np.einsum("iab,ib->ia", variances, moments + self.precision @ self.mean)
         deviations = means - means.mean(axis=0)
-        precision = np.linalg.inv(variances.mean(axis=0) + deviations.T @ deviations / len(means))
+        precision = np.linalg.inv(with_ridge(variances.mean(axis=0) + deviations.T @ deviations / len(means)))
         return OneNormal(means.mean(axis=0), precision, means)

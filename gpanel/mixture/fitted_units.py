@@ -81,20 +81,28 @@ class FittedUnits:
         likelihood.outliers = left_out
         return likelihood
 
-    def posterior_means(self, slopes: Floats, probabilities: Floats, outliers: Bools) -> Floats:
+    def posterior_means(
+        self, slopes: Floats, probabilities: Floats, outliers: Bools, own_level: bool = False
+    ) -> Floats:
         """Each unit's posterior mean around the groups' ``slopes`` (groups, p), on the user's scale.
 
             m_i + Σ·(V_i + Σ)⁻¹·(b_i − m_i),    with m_i = Σ_g p_ig·slopes_g
 
         No group describes an outlier, so it keeps its own b_i.
+
+        With ``own_level``, the first slope is an intercept beside common terms. Its level depends on their estimates,
+        so the mixture's is moved to that of ``slopes``.
         """
         assert self.to_user is not None and self.origin is not None
         roots = self.precision_roots
         centres = np.linalg.solve(self.to_user.T, (slopes - self.origin).T).T
         centres = np.where(np.isnan(centres), self.centres, centres)
-        means = probabilities.T @ centres
+        shift = np.zeros(centres.shape[1])
+        if own_level:
+            shift[0] = probabilities.mean(axis=1) @ (centres - self.centres)[:, 0]
+        means = probabilities.T @ (centres - shift)
         misfits = self.z_scores - np.einsum("iab,ib->ia", roots, means)
         scatter = np.eye(len(self.spread)) + roots @ self.spread @ roots.swapaxes(1, 2)
         moves = np.einsum("iab,ia->ib", roots, solve_vectors(scatter, misfits)) @ self.spread
         moves[outliers] = np.einsum("iab,ib->ia", np.linalg.pinv(roots[outliers]), misfits[outliers])
-        return np.asarray(self.origin + (means + moves) @ self.to_user)
+        return np.asarray(self.origin + (means + shift + moves) @ self.to_user)

@@ -16,6 +16,7 @@ from gpanel.tuning import LEAST_CURVATURE
 
 _CONVERGED = 1e-10  # twice the gain in log likelihood that a further Newton step promises
 _LONGEST_STEP = 10.0  # in complete-data standard errors, times √units
+_NO_INFORMATION = 1e-100
 _MOST_HALVINGS = 29
 _STILL_GOOD = 0.05  # an old information matrix serves while each step leaves at most this share of the last gain
 _MANY_UNITS = 3_000  # beyond this the information is dear, as it is with many common parameters
@@ -94,7 +95,8 @@ def _n_halvings(promised: float, tolerance: float) -> int:
 def _newton_step(here: Derivatives, curvature: _Curvature, spread_free: bool) -> tuple[Floats, float]:
     """The step from ``here`` with the information of ``curvature``, and twice the gain that it promises."""
     spread = here.at.slices[1]
-    scale = curvature.scale**-0.5
+    # A group whose centre has run off to where its units' likelihoods are flat has no information at all.
+    scale = np.maximum(curvature.scale, _NO_INFORMATION) ** -0.5
     gradient = here.gradient * scale
     information = curvature.information * scale * scale[:, None]
     at_bound = here.at.spread.on_bound

@@ -15,6 +15,8 @@ import numpy as np
 from gpanel._typing import Floats
 from gpanel.limits import chunks
 
+_FEW_UNITS = 100
+_WIDEST_RANGE = 1e3  # of the mean precision over the median
 _LEAST_UNITS = 1e-3  # of a typical unit's precision, so that an empty group's slopes still have a scale
 
 
@@ -96,11 +98,19 @@ class StudentDerivatives:
         """The diagonal of the information if memberships were known and errors normal."""
         precision = self._precision_diagonal
         parts = [
-            ((self._probabilities + _LEAST_UNITS / len(self._data)) @ precision[: self._p].T).ravel(),
+            (self._probabilities @ precision[: self._p].T + _LEAST_UNITS * self._typical_precision()).ravel(),
             np.einsum("bi,bi->b", precision, precision) / 2,
             self._on_common[1] + self._data.common_information if len(self._densities.at.common) else np.empty(0),
         ]
         return np.concatenate(parts)
+
+    def _typical_precision(self) -> Floats:
+        """The mean, unless a few nearly exact units make that up."""
+        precision = self._precision_diagonal[: self._p]
+        means = precision.mean(axis=1)
+        for place in np.flatnonzero(precision.max(axis=1) > means * precision.shape[1] / _FEW_UNITS):
+            means[place] = min(means[place], _WIDEST_RANGE * np.median(precision[place][precision[place] > 0]))
+        return np.asarray(means)
 
     def second_moments(self) -> Floats:
         """All units' total of the posterior mean of Hessian + score·score', in θ and Σ."""

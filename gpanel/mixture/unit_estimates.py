@@ -24,7 +24,7 @@ from gpanel.linalg import inverse_cholesky, solve_vectors, with_ridge
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.student_derivatives import StudentDerivatives
 from gpanel.stacks import DenseStack, Stack
-from gpanel.tuning import EXPLORED_UNITS, FALSE_OUTLIERS, FIRST_GUESS_PRECISION, OUTLIER_WIDTH
+from gpanel.tuning import EXPLORED_UNITS, FALSE_OUTLIERS, FARTHEST_OUTLIER, FIRST_GUESS_PRECISION, OUTLIER_WIDTH
 
 NORMAL_DF = 1e12  # stands for a variance that is known
 _FEW_DIRECTIONS = 50  # of γ, for which F is written out
@@ -173,7 +173,8 @@ class UnitEstimates:
         middle = np.median(slopes, axis=0)
         widths = np.quantile((slopes - middle) ** 2, OUTLIER_WIDTH, axis=0)
         wide = self.standardised(np.diag(widths), np.zeros(0))
-        distances = (wide.misfits(middle[None])[0] ** 2).sum(axis=0)
+        # Without a bound, a far enough outlier would be worth a group of its own, at the price of merging two others.
+        distances = np.minimum((wide.misfits(middle[None])[0] ** 2).sum(axis=0), FARTHEST_OUTLIER**2)
         logs = _student_constants(np.ones(1), self.rank) - (1 + self.rank) / 2 * np.log1p(distances)
         return np.asarray(np.log(FALSE_OUTLIERS / len(self)) + logs + wide.log_determinants - self.constants)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from gpanel.exceptions import OptionError, counted, listing
 from gpanel.fitting.checks import check_group_count
 from gpanel.fitting.fit_options import FitKeywords, read_fit_options
-from gpanel.fitting.given import EstimatesFit, fit_estimates
+from gpanel.fitting.given import EstimatesFit, dependence_note, fit_estimates
 from gpanel.fitting.group_number import group_count
 from gpanel.intake.estimate_table import read_estimates, read_results
 from gpanel.membership.build import ESTIMATES_ASSUMED, membership_cs
@@ -189,7 +189,8 @@ class GroupedEstimatesResults(ReportingResults):
             Units × groups, as ``membership_probabilities`` is.
         """
         new = read_estimates(params, bse, cov, df)
-        return self._classified(join_estimates(self._fit.table, new), new.units, np.ones(len(new.units), dtype=bool))
+        joined = join_estimates(self._fit.table, new, self._fit.sorting.given.moderated)
+        return self._classified(joined, new.units, np.ones(len(new.units), dtype=bool))
 
     def long_run(self, *arguments: Any, **options: Any) -> NoReturn:
         """Refused, since estimates do not say which term is a lagged outcome. Use ``delta_method``."""
@@ -210,7 +211,8 @@ class GroupedEstimatesResults(ReportingResults):
         fit = self._fit
         left = [("Method", fit.options.estimator.label), ("Groups", fit.n_groups), ("Units", f"{self.nobs:,}")]
         right = [("Parameters", fit.mixture.n_parameters), ("BIC", render.number(self.bic))]
-        notes = [fit_summary.sizes_note(fit), fit_summary.inference_note(state), ESTIMATES_ASSUMED]
+        notes = [f"Caution: {note[0].lower()}{note[1:]}" for note in filter(None, [dependence_note(fit)])]
+        notes += [fit_summary.sizes_note(fit), fit_summary.inference_note(state), ESTIMATES_ASSUMED]
         notes += fit_summary.selection_notes(state) + mixture_notes(fit)
         tables = [
             facts_table(left, right),

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-from gpanel.exceptions import OptionError
+from gpanel.exceptions import InferenceWarning, OptionError, warn
 from gpanel.fitting import checks
 from gpanel.fitting.glm import GLMFitter
+from gpanel.fitting.glm_checks import glm_cautions
 from gpanel.fitting.glm_inputs import (
     GLMOptions,
     Offsets,
     check_specification,
+    given_offsets,
     read_family,
     read_glm_options,
-    read_offsets,
     statsmodels_family,
+    total_offset,
 )
 from gpanel.fitting.model_data import require_data
 from gpanel.fitting.state import GLMState, PanelState
+from gpanel.intake.sample import ModelArguments
+from gpanel.intake.table.frames import InputTable
 from gpanel.models.base import PanelModel
 from gpanel.models.glm_results import GroupedPanelGLMResults
 from gpanel.models.selection import GroupSelection, selection_of
@@ -88,9 +93,10 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
         family : {"logit", "probit", "poisson"} or statsmodels' family
             The first two need an outcome of 0 and 1. Poisson takes any outcome that is not negative, and assumes only
             that its mean is right.
-        offset : str or array, optional
-            A term of the index whose coefficient is 1.
-        exposure : str or array, optional
+        offset : str, number or array, optional
+            A term of the index whose coefficient is 1: a column, or an expression such as ``"np.log(pop)"``. A row in
+            which it is missing is dropped, like any other incomplete row.
+        exposure : str, number or array, optional
             For a count, what its mean is proportional to, such as a population. Its log is an offset.
 
         Returns
@@ -137,11 +143,12 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
         membership : Series or dict, optional
             Each unit's group. The fit is then maximum likelihood at these memberships, and has no set.
         bias_correction : {None, "none"}
-            Estimated effects bias a logit or probit, and any model with a lagged outcome, by order 1/T. By default
-            that bias is removed. ``"none"`` gives plain maximum likelihood.
+            Estimated effects bias a logit or probit, and any model with a lagged outcome, by order 1/T. By default a
+            short binary panel has those effects integrated out, which for a logit is the conditional likelihood. Any
+            other bias is taken off in one step. ``"none"`` gives plain maximum likelihood.
         bandwidth : int, optional
-            The lags in that correction, for regressors that follow past outcomes. By default it is half the root of T,
-            from 1 to 4, if the model has a lagged outcome, and otherwise 0.
+            The lags in that step, for regressors that follow past outcomes. By default it is half the root of T, from
+            1 to 4, if the model has a lagged outcome. With 0, a static model gets that step too, as in R's bife.
         cov_type : {"clustered", "robust", "unadjusted"}
             All include the doubt about the memberships. Only the first allows for serial correlation, and the last
             does not allow for overdispersion.
@@ -188,13 +195,24 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
 
     def _checked(self, state: GLMState) -> GroupedPanelGLMResults:
         checks.warn_of_fit(state.fit)
+        for note in glm_cautions(state):
+            warn(note, InferenceWarning)
         return self._results(state)
 
+    def _read(self, source: InputTable, arguments: ModelArguments, n_groups: int | None) -> None:
+        """The sample has to wait for the offsets, since a missing one drops its row."""
+        self._unread = (source, arguments, n_groups)
+
     def _read_likelihood(self, offset: Any, exposure: Any) -> None:
+        source, arguments, n_groups = self._unread
+        del self._unread
+        given = given_offsets(offset, exposure, self._family)
+        super()._read(source, replace(arguments, offsets=given), n_groups)
         data = require_data(self._data)
-        assert data.source is not None
         check_specification(data.sample, self._metadata, self._family)
-        self._offsets = read_offsets(data.source, data.sample.positions, offset, exposure, self._family)
+        names = {role: each if isinstance(each, str) else "" for role, each in given.items()}
+        self._offsets = Offsets(total_offset(data.sample.offsets, source, data.sample.positions), **names)
+        self._data = replace(data, sample=replace(data.sample, offsets={}))
 
     def _results(self, state: PanelState) -> GroupedPanelGLMResults:
         assert isinstance(state, GLMState)

@@ -10,18 +10,21 @@ import numpy as np
 import pandas as pd
 
 from gpanel._typing import Floats
-from gpanel.exceptions import OptionError
-from gpanel.fitting.glm_inputs import read_offsets, statsmodels_family
+from gpanel.exceptions import OptionError, show
+from gpanel.fitting.glm_inputs import given_offsets, statsmodels_family, total_offset
 from gpanel.fitting.state import GLMState
-from gpanel.intake.table.frames import InputTable
+from gpanel.intake.newdata import NewRows
+from gpanel.intake.offsets import read_offset
 from gpanel.membership.build import membership_cs
 from gpanel.membership.procedure import Procedure
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.models.panel_results import PanelResults
 from gpanel.options import choice, flag, number, strict_keywords
 from gpanel.postestimation import prediction
-from gpanel.postestimation.marginal_effects import marginal_effects
+from gpanel.postestimation.diagnostics.findings import diagnose_glm
+from gpanel.postestimation.marginal_effects import marginal_effects, with_margins
 from gpanel.postestimation.unit_tables import UnitTables
+from gpanel.report.diagnostics import Diagnostics
 from gpanel.report.fit_summary import SummaryOptions
 from gpanel.report.glm_summary import glm_summary
 from gpanel.report.margins import MarginalEffects
@@ -62,7 +65,10 @@ class GroupedPanelGLMResults(PanelResults):
 
     @property
     def llf(self) -> float:
-        """The log likelihood of the rows that ``nobs`` counts, with each unit in its most probable group."""
+        """The log likelihood of the rows that ``nobs`` counts, with each unit in its most probable group.
+
+        It is that of maximum likelihood, before any correction of the bias, so that nested models can be compared.
+        """
         return self._state.fit.log_likelihood
 
     @property
@@ -96,7 +102,7 @@ class GroupedPanelGLMResults(PanelResults):
             As in :meth:`GroupedPanelResults.predict`.
         which : {"mean", "linear"}
             The mean, or the index.
-        offset, exposure : str or array, optional
+        offset, exposure : str, number or array, optional
             Those of the new rows. By default, the columns that the model named.
 
         Returns
@@ -114,41 +120,66 @@ class GroupedPanelGLMResults(PanelResults):
             rows = prediction.new_rows(
                 state, exog, group, flag("effects", effects), variables or {}, flag("trust", trust)
             )
-            offsets = self._new_offsets(InputTable(exog), offset, exposure)
+            offsets = self._new_offsets(exog, given_offsets(offset, exposure, state.family), variables or {}, trust)
         with np.errstate(invalid="ignore"):  # two infinite effects can meet in a row
             index = prediction.predict(state, rows) + (0.0 if offsets is None else offsets)
         return (
             index if which == "linear" else pd.Series(state.family.mean(index.to_numpy()), index.index, name=index.name)
         )
 
-    def _new_offsets(self, table: InputTable, offset: Any, exposure: Any) -> Floats | None:
-        offsets = self._state.offsets
-        given = []
-        for role, own, name in (("offset", offset, offsets.offset), ("exposure", exposure, offsets.exposure)):
-            if own is None and name == "":
+    def _new_offsets(
+        self, exog: Any, given: dict[str, Any], variables: Mapping[str, Any], trust: bool
+    ) -> Floats | None:
+        state = self._state
+        for role, name in state.offsets.names.items():
+            if role not in given and not name:
                 raise OptionError(
                     f"The model's {role} was given as values, so predict() needs {role}= for the new rows."
                 )
-            given.append(name if own is None else own)
-        return read_offsets(table, np.arange(len(table)), given[0], given[1], self._state.family).values
+        new = NewRows(exog, state.fit.metadata, None if state.data is None else state.sample.lag_history)
+        evaluator = new.evaluator({"np": np, **variables}, trust)
+        terms = {role: read_offset(evaluator, each, role) for role, each in (state.offsets.names | given).items()}
+        return total_offset(terms, new.source, np.arange(len(new.source)))
 
     @strict_keywords
-    def get_margeff(self, *, dummy: bool = False) -> MarginalEffects:
-        """Each group's average marginal effects: how far a unit change in a regressor moves the mean outcome.
+    def get_margeff(
+        self, at: Literal["overall"] = "overall", *, dummy: bool = False, by: Literal["variable", "column"] = "variable"
+    ) -> MarginalEffects:
+        """Each group's average marginal effects: how far a unit change in a variable moves the mean outcome.
 
-        As in statsmodels, each column counts as a regressor of its own, so the effects of ``x`` and ``I(x**2)`` are not
-        combined.
+        A variable acts through every term that holds it, so ``age + I(age**2)`` gives one effect of age. Each level of
+        a category is set against its base. A lag counts as a variable of its own. A variable that enters through one
+        function alone also has the effect of that function, so ``np.log(income)`` gives two rows.
 
         Parameters
         ----------
+        at : {"overall"}
+            The effects are averaged over the rows.
         dummy : bool
-            For a regressor of 0 and 1, give the change from 0 to 1 in place of a derivative.
+            For a number that is 0 or 1, give the change from 0 to 1 in place of a derivative.
+        by : {"variable", "column"}
+            With ``"column"``, each regressor moves while all others stay, as in statsmodels.
 
         Returns
         -------
         MarginalEffects
         """
-        return MarginalEffects(*marginal_effects(self._state, flag("dummy", dummy)))
+        if at != "overall":
+            raise OptionError(
+                f"get_margeff() averages over the rows, so at= must be 'overall', not {show(at)}. An entity whose "
+                "outcome never varies has an infinite effect, so there is no mean entity. Use predict() instead."
+            )
+        table = marginal_effects(self._state, choice("by", by, ("variable", "column")), flag("dummy", dummy))
+        return MarginalEffects(pd.Series(table.effects, table.names), pd.Series(table.errors, table.names), table.df)
+
+    def diagnostics(self) -> Diagnostics:
+        """Test for serial correlation, which changes what a binary model's slopes mean, and biases a lagged outcome's.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        return Diagnostics(diagnose_glm(self._state), np.nan, bool(self._fit.metadata.effects.time))
 
     def long_run(self, alpha: float = 0.05) -> NoReturn:
         """Refused, since a lagged outcome acts through the link, and no ratio of coefficients is its effect."""
@@ -192,12 +223,13 @@ class GroupedPanelGLMResults(PanelResults):
     @strict_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write the results to a file that :func:`gpanel.load` reads; with ``remove_data``, without the rows."""
-        state = self._state.without_data() if flag("remove_data", remove_data) else self._state
+        state = with_margins(self._state)
+        state = state.without_data() if flag("remove_data", remove_data) else state
         files.save(files.Saved("GroupedPanelGLM", state, self.model.n_groups), fname)
 
     def remove_data(self) -> None:
-        """Drop the rows of the data. All still works but ``get_margeff`` and predictions for the fit's own rows."""
-        self._state = self._state.without_data()
+        """Drop the rows of the data. All still works but ``diagnostics`` and predictions for the fit's own rows."""
+        self._state = with_margins(self._state).without_data()
         self.model = self.model._results(self._state).model
 
     def _unit_tables(self) -> UnitTables:

@@ -353,7 +353,7 @@ class GroupedPanelResults(RegressionVocabulary):
         alpha = number("alpha", alpha, 0, 1)
         errors = self._fit.path_errors
         margins = None if errors is None else self._fit.by_period(stats.t.isf(alpha / 2, errors.df) * errors.bse)
-        return plots.time_paths(self.time_effects, self.group_sizes, margins, alpha, ax)
+        return plots.time_paths(self.time_effects, self._fit.placed_sizes, margins, alpha, ax)
 
     @strict_keywords
     def plot_paths(self, term: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Figure:
@@ -363,7 +363,9 @@ class GroupedPanelResults(RegressionVocabulary):
         level is known only up to a constant, and is drawn around its mean.
         """
         alpha = number("alpha", alpha, 0, 1)
-        return path_plot(smooth_paths(self._state, term, alpha), self.group_sizes, self.model.endog_names, alpha, ax)
+        return path_plot(
+            smooth_paths(self._state, term, alpha), self._fit.placed_sizes, self.model.endog_names, alpha, ax
+        )
 
     def to_linearmodels(self) -> Any:
         """linearmodels' ``PanelOLS`` results at these memberships, for ``linearmodels.panel.compare``.

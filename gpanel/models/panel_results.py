@@ -108,7 +108,8 @@ class PanelResults(ReportingResults):
         state = self._state
         self._fit.require_sorting("classify()")
         self._fit.options.regression.require("classify()")
-        joined = join_new_units(data, state.sample, self._fit.metadata, variables or {}, flag("trust", trust))
+        flag("trust", trust)
+        joined = join_new_units(data, state.sample, self._fit.metadata, variables or {}, trust, state.offset_codes())
         return self._classified(state.rows_of(joined), joined.units, joined.usable)
 
     @strict_keywords
@@ -129,7 +130,7 @@ class PanelResults(ReportingResults):
         Figure
         """
         paths = mean_paths(self._state, column, data, caller_namespace(0))
-        return plots.mean_paths(paths, self.group_sizes, column, ax)
+        return plots.mean_paths(paths, self._fit.placed_sizes, column, ax)
 
     @strict_keywords
     def plot_event_study(self, term: str, *, alpha: float = 0.05, ax: Any = None) -> Figure:
@@ -150,7 +151,9 @@ class PanelResults(ReportingResults):
         Figure
         """
         alpha = number("alpha", alpha, 0, 1)
-        return event_plot(event_study(self._state, term, alpha), self.group_sizes, self.model.endog_names, alpha, ax)
+        return event_plot(
+            event_study(self._state, term, alpha), self._fit.placed_sizes, self.model.endog_names, alpha, ax
+        )
 
     @property
     def _fit(self) -> PanelFit:

@@ -194,7 +194,9 @@ class ReportingResults(GroupedResults):
         mixture = fit.require_units("shrunk_params")
         assert mixture.units is not None
         slopes = self.group_params
-        means = mixture.units.posterior_means(slopes.to_numpy(), mixture.probabilities, mixture.outliers)
+        means = mixture.units.posterior_means(
+            slopes.to_numpy(), mixture.probabilities, mixture.outliers, fit.has_relative_intercept
+        )
         return titled(pd.DataFrame(means, fit.units.copy(), slopes.columns), "Shrunk Slopes")
 
     @property

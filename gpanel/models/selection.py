@@ -14,7 +14,7 @@ from gpanel.grouping.criteria import Criterion
 from gpanel.options import strict_keywords
 from gpanel.report import plots
 from gpanel.report.candidates import CandidateComparison
-from gpanel.report.fit_summary import selection_summary
+from gpanel.report.fit_summary import selection_notes, selection_summary
 from gpanel.report.tables import Report
 
 if TYPE_CHECKING:
@@ -78,7 +78,12 @@ class GroupSelection:
 
     def summary(self) -> Report:
         """The table, with the choice marked."""
-        return selection_summary(self.table, self._criteria, self.criterion, self.n_groups, self.best.model.endog_names)
+        report = selection_summary(
+            self.table, self._criteria, self.criterion, self.n_groups, self.best.model.endog_names
+        )
+        if self.best._state.selection.overruled:
+            report.notes += selection_notes(self.best._state)
+        return report
 
     @strict_keywords
     def compare(self, candidates: Iterable[int] | None = None) -> CandidateComparison:

@@ -30,11 +30,12 @@ def classify(fit: BaseFit, rows: Any, units: pd.Index, usable: Bools) -> pd.Data
     return pd.DataFrame(probabilities, units, fit.groups.copy())
 
 
-def join_estimates(old: EstimateTable, new: EstimateTable) -> GivenEstimates:
+def join_estimates(old: EstimateTable, new: EstimateTable, moderated: bool) -> GivenEstimates:
     if set(new.terms) != set(old.terms) and max(len(new.terms), len(old.terms)) > 1:
         raise OptionError(
             f"The new estimates have the terms {show(list(new.terms))}, and the fit {listing(old.terms)}."
         )
     order = new.terms.get_indexer(old.terms).clip(0)
     params = np.vstack([old.params, new.params[:, order]])
-    return GivenEstimates(params, np.vstack([old.cov, new.cov[:, order][:, :, order]]), np.append(old.df, new.df))
+    cov = np.vstack([old.cov, new.cov[:, order][:, :, order]])
+    return GivenEstimates(params, cov, np.append(old.df, new.df), moderated)

@@ -15,6 +15,7 @@ from scipy import stats
 from gpanel._typing import Floats
 from gpanel.exceptions import InferenceWarning, OptionError, listing, show, silenced, warn
 from gpanel.fitting.base import BaseFit, BaseState
+from gpanel.fitting.checks import coinciding_groups
 from gpanel.fitting.panel_fits import LinearFit
 from gpanel.fitting.state import LinearState
 from gpanel.intake.formula.coding import Column
@@ -36,7 +37,7 @@ def wald_test(state: BaseState, hypotheses: Any, use_f: bool | None, scalar: boo
     matrix, constants = _restrictions(state, hypotheses)
     # statsmodels judges rank on the scale that it is given, so each restriction goes on that of its standard error.
     covariance = matrix @ np.nan_to_num(state.cov_params) @ matrix.T
-    errors = np.sqrt(np.diag(covariance))
+    errors = np.sqrt(np.diag(covariance).clip(0))
     errors[errors == 0] = 1.0
     matrix = matrix / errors[:, None]
     constants = constants / errors
@@ -105,8 +106,21 @@ def _restrictions(state: BaseState, hypotheses: Any) -> tuple[Floats, Floats]:
             f"The hypothesis cannot be tested: {listing(np.array(fit.names, dtype=object)[lacking])} has no estimate "
             "or no standard error."
         )
+    _refuse_coinciding(fit, constraint.coefs)
     warn_across_groups(fit, constraint.coefs)
     return constraint.coefs, constraint.constants.ravel()
+
+
+def _refuse_coinciding(fit: BaseFit, matrix: Floats) -> None:
+    """Two groups that are one have a difference of 0 with a variance of 0."""
+    n_terms = len(fit.slope_terms)
+    reads = matrix[:, : fit.n_groups * n_terms].any(axis=0).reshape(fit.n_groups, n_terms)
+    for first, second in coinciding_groups(fit):
+        if (reads[first] & reads[second]).any():
+            raise OptionError(
+                f"The hypothesis cannot be tested: groups {listing(fit.groups[[first, second]])} coincide, so their "
+                "difference has no standard error. The data supports fewer groups."
+            )
 
 
 def warn_across_groups(fit: BaseFit, matrix: Floats) -> None:

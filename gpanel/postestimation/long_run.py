@@ -18,6 +18,7 @@ from gpanel.intake.formula.coding import Column
 from gpanel.intake.formula.steady_state import canonical, differenced, settled
 from gpanel.panel.lagged_outcome import lag_filter
 from gpanel.postestimation.derived import Derived
+from gpanel.tuning import LONG_RUN_CORRECTION
 
 _NEARLY_ONE = 0.1  # a lag that was standardised apart from the outcome differs from it in scale by about 1/T
 
@@ -75,6 +76,14 @@ def _ratios(
             f"The intervals for {listing(gaps.names[doubtful])} are not reliable. The data does not rule out that "
             "shocks never die out, and the long-run effect would then be infinite."
         )
+    if state.fit.is_corrected:
+        before = constant - below @ np.nan_to_num(state.fit.uncorrected.vector[state.fit.shown])
+        if (fragile := ~unstable & (before > LONG_RUN_CORRECTION * gaps.estimates)).any():
+            cautions.append(
+                f"The correction of the lags' bias multiplies {listing(gaps.names[fragile])} by up to "
+                f"{(before / gaps.estimates)[fragile].max():.1f}, since it takes their sum close to 1. Such an effect "
+                "rests on that correction more than on the data. Set it beside the one from bias_correction='none'."
+            )
     for caution in cautions:
         warn(caution, InferenceWarning)
     denominators = np.where(unstable, np.nan, gaps.estimates)
@@ -141,5 +150,6 @@ def _numerators(state: LinearState) -> dict[str, Floats]:
 def _settled_name(column: Column) -> str:
     name = column.name
     for code, _ in column.parts:
-        name = name.replace(code, settled(code)) if "lag" in code else name
+        if "lag" in code:
+            name = name.replace(code, canonical(code) if differenced(code) else settled(code))
     return name

@@ -96,6 +96,9 @@ def predict(state: PanelState, rows: RowsToPredict) -> pd.Series:
     if rows.places is not None:
         predicted += effects_in(rows, metadata.effects, state.fitted_entity_effects, fit.coefficients.paths)
         entity, period, cells = rows.places
+        if state.sums_effects:
+            exact = state.exactly_fitted(entity, period)
+            predicted = np.where(np.isnan(exact), predicted, exact)
         known &= (entity >= 0) & (period >= 0) & (cells.min(axis=0) >= 0) & ~np.isnan(predicted)
         if fit.seen is not None and not metadata.absorbed:
             known &= fit.seen[metadata.effects.time.path_of(rows.labels), period]
@@ -105,7 +108,7 @@ def predict(state: PanelState, rows: RowsToPredict) -> pd.Series:
             f"The prediction is NaN in {counted(lost, 'row')} with a missing label or no estimated effect.",
             DataWarning,
         )
-    known &= ~_unlinked(state, rows, complete & known)
+    known &= ~_unlinked(state, rows, complete & known & np.isfinite(predicted))
     if fit.undetermined:
         warn(
             f"The data does not determine {listing(fit.undetermined)}. Predictions for that group hold only where "

@@ -42,6 +42,8 @@ class Diagnostics:
         notes = [
             f"{each.hypothesis}: {'' if each.rejects else 'not '}rejected. {each.advice}" for each in self._findings
         ]
+        if not rows:
+            return Report("Diagnostics", [SafeTable(Table([["This model and sample allow no test."]], "l"))], [])
         notes.append(f"Rejected means at the {percent(LEVEL)} level.")
         if any(each.replaces_cd for each in self._findings) and not np.isnan(self.cd):
             cause = "Time effects" if self._time_effects else "Common factors"

@@ -17,7 +17,14 @@ from gpanel.fitting.panel_fits import LinearFit, PanelFit, vector_names
 from gpanel.fitting.state import LinearState
 from gpanel.fitting.uncertainty import few_clusters_note
 from gpanel.grouping.criteria import Criterion
-from gpanel.report.notes import bias_cautions, mixture_notes, pooled_notes, soft_notes, whitening_notes
+from gpanel.report.notes import (
+    bias_cautions,
+    mixture_notes,
+    pooled_notes,
+    shared_regressor_notes,
+    soft_notes,
+    whitening_notes,
+)
 from gpanel.report.render import Table, number, percent
 from gpanel.report.tables import Report, Report2, SafeTable, estimates_table, facts_table
 from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS, PLAINLY_APART
@@ -144,6 +151,11 @@ def selection_notes(state: BaseState) -> list[str]:
     if (selection := state.selection) is None:
         return []
     criterion = state.fit.options.estimator.criteria[selection.criterion].label
+    if selection.overruled:
+        return [
+            f"The {criterion} prefers several groups, but one was taken. Each unit's slopes rest on few rows, and they "
+            "differ no more than they do when its residuals are shuffled. Skewed or discrete noise makes such groups."
+        ]
     return [f"The {criterion} chose the number of groups from {listing(selection.table.index, 20)}."]
 
 
@@ -290,7 +302,8 @@ def _notes(state: LinearState) -> list[str]:
     if not is_corrected and inference.group_clusters is not None:
         notes += filter(None, [few_clusters_note(inference.group_clusters, fit.groups, FEW_CLUSTERS)])
     notes += (
-        _few_df_notes(state)
+        shared_regressor_notes(fit)
+        + _few_df_notes(state)
         + soft_notes(fit)
         + pooled_notes(fit)
         + _estimation_notes(state)

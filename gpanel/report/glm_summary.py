@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from gpanel.exceptions import counted
+from gpanel.fitting.glm_checks import glm_cautions
 from gpanel.fitting.state import GLMState
 from gpanel.report import fit_summary
-from gpanel.report.notes import mixture_notes, pooled_note
+from gpanel.report.notes import mixture_notes, pooled_note, shared_regressor_notes
 from gpanel.report.render import number
 from gpanel.report.tables import Report, facts_table
 
@@ -33,6 +34,8 @@ def glm_summary(state: GLMState, options: fit_summary.SummaryOptions) -> Report:
     ]
     names = fit_summary.coefficient_names(fit, options.xname)
     notes = [fit_summary.sizes_note(fit), _left_out_note(state), fit_summary.inference_note(state), _step_note(state)]
+    notes += [f"Caution: {note[0].lower()}{note[1:]}" for note in glm_cautions(state)]
+    notes += shared_regressor_notes(fit)
     notes += [_bias_note(state), _offset_note(state)]
     if fit.n_groups > 1 or fit.n_lags is not None:
         notes += pooled_note(fit, "maximum likelihood")
@@ -53,6 +56,8 @@ def _left_out_note(state: GLMState) -> str:
         f"{len(metadata.entities) - fit.n_entities:,} of {counted(len(metadata.entities), 'entity', 'entities')}. "
         f"An effect fits an entity or period exactly if its outcome {constant}."
     )
+    if state.sums_effects:
+        note += " The two effects together can fit further rows exactly."
     if fit.n_groups > 1 and fit.mixture is not None and not fit.informative.all():
         n_silent = int((~fit.informative).sum())
         note += f" The sets of the {counted(n_silent, 'unit')} that say nothing of slopes hold every group."
@@ -69,10 +74,17 @@ def _step_note(state: GLMState) -> str:
 
 
 def _bias_note(state: GLMState) -> str:
-    n_lags = state.fit.n_lags
-    if n_lags is not None:
-        lags = f", with {counted(n_lags, 'lag')} for regressors that follow past outcomes" if n_lags else ""
-        return f"The bias that estimated effects cause is removed (Fernandez-Val and Weidner 2016){lags}."
+    n_lags, correction = state.fit.n_lags, state.fit.correction
+    lags = f", with {counted(n_lags, 'lag')} for regressors that follow past outcomes" if n_lags else ""
+    if correction is not None and correction.integrated:
+        how = "The likelihood is conditional on each entity's total, and so free of its effect (Chamberlain 1980)."
+        if not state.family.is_canonical:
+            how = "Each entity's effect is integrated out, given that its outcome moves."
+        return f"{how} The remaining bias is corrected to first order{lags}." if n_lags else how
+    if correction is not None:
+        return (
+            f"The bias that estimated effects cause is corrected to first order (Fernandez-Val and Weidner 2016){lags}."
+        )
     metadata = state.fit.metadata
     if metadata.effects.entity and (state.family.is_binary or metadata.lagged_outcomes):
         return "The coefficients keep the bias of order 1/T that entity effects cause."
@@ -80,10 +92,5 @@ def _bias_note(state: GLMState) -> str:
 
 
 def _offset_note(state: GLMState) -> str:
-    offsets = state.offsets
-    terms = [
-        f"{role} {name}".strip()
-        for role, name in (("offset", offsets.offset), ("exposure", offsets.exposure))
-        if name is not None
-    ]
+    terms = [f"{role} {name}".strip() for role, name in state.offsets.names.items()]
     return f"The model has the {' and the '.join(terms)}." if terms else ""

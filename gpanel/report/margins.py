@@ -14,8 +14,8 @@ from gpanel.report.tables import Report, SafeTable, estimates_table
 
 _NOTE = (
     "Each effect is the mean over a group's rows, with units counted by their probabilities. Entities whose outcome "
-    "never varies count, with an effect of 0. Standard errors are from the delta method, for these regressors and "
-    "units."
+    "never varies count, with an effect of 0. Standard errors are from the delta method, with the fit's kind of "
+    "covariance."
 )
 _COLUMNS = ["dy/dx", "Std. Err.", "t", "Pr(>|t|)", "Conf. Int. Low", "Conf. Int. Hi."]
 

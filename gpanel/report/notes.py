@@ -190,3 +190,12 @@ def whitening_notes(fit: LinearFit) -> list[str]:
             "and rho can stand in for each other, so a further lag may describe the data better."
         )
     return notes
+
+
+def shared_regressor_notes(fit: PanelFit) -> list[str]:
+    if not (names := [fit.metadata.regressors[place] for place in fit.inference.shared if fit.kept[place]]):
+        return []
+    fact = f"all units share {listing(names, 4)}, so a shock that they share moves all their slopes alike."
+    if " and " in fit.inference.detail:
+        return [f"The clusters are by period too, since {fact}"]
+    return [f"Caution: {fact} These standard errors do not allow for that, as too few periods are left to show it."]

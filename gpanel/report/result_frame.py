@@ -77,6 +77,13 @@ class ResultFrame(pd.DataFrame):
         """The table as comma-separated values, with its title and notes."""
         return self.summary().as_csv()
 
+    def to_excel(self, excel_writer: Any, *arguments: Any, **options: Any) -> None:
+        """As in pandas, but a label such as ``=1+1`` stays text: it gets a leading apostrophe, as in ``as_csv``."""
+        frame = pd.DataFrame(self).rename(index=_spreadsheet_text, columns=_spreadsheet_text)
+        frame = frame.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(_spreadsheet_text))
+        frame = frame.rename_axis(index=_spreadsheet_text, columns=_spreadsheet_text)
+        frame.to_excel(excel_writer, *arguments, **options)
+
 
 class Crosstab(ResultFrame):
     """Counts of units, with one grouping as rows and another as columns. It is a :class:`ResultFrame`."""
@@ -98,6 +105,11 @@ class Crosstab(ResultFrame):
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def _spreadsheet_text(value: Any) -> Any:
+    """Excel stores text as a formula only if it starts with an equals sign."""
+    return f"'{value}" if isinstance(value, str) and value.startswith("=") else value
 
 
 def titled(frame: pd.DataFrame, title: str, notes: Sequence[str] = (), kind: Any = ResultFrame) -> Any:

@@ -55,14 +55,20 @@ def _from_2(document: Document) -> None:
 def _from_3(document: Document) -> None:
     """Each sorting gets its own fields. Format 3 filled in those of a soft fit's slopes for all of them."""
     fit = document["fit"]
+    if document["selection"] is not None:
+        document["selection"]["overruled"] = False
+    fit["shared_regressors"] = []
     if document["kind"] == "GroupedEstimates":
+        fit["moderated"] = False
         return
     sorting = fit["sorting"]
     if document["kind"] == "GroupedPanelGLM":
         likelihood = document["likelihood"]
         likelihood["entity_effects"] = document["statistics"]["entity_effects"]
+        likelihood["margins"] = {}
+        likelihood["correction"] = None if likelihood["n_lags"] is None else {"integrated": False, "overshot": False}
         if sorting is not None:
-            sorting |= {"dispersion": likelihood["dispersion"], "tests": likelihood["tests"]}
+            sorting |= {"dispersion": likelihood["dispersion"], "tests": likelihood["tests"], "exact": False}
         return
     fit["sorting_error"] = sorting and sorting["error"]
     if sorting is not None and sorting["weighting"] == "paths":

@@ -14,13 +14,14 @@ from gpanel.fitting.given import EstimatesFit
 from gpanel.fitting.glm_inputs import Offsets
 from gpanel.fitting.model_data import ModelData
 from gpanel.fitting.panel_fits import GLMFit, LinearFit
-from gpanel.fitting.state import GLMState, LinearState, PanelState
+from gpanel.fitting.state import GLMState, LinearState, MarginTable, PanelState
 from gpanel.grouping.classo import PenalisedFit
 from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.intake.estimate_table import EstimateTable
 from gpanel.mixture.unit_estimates import Misfits
 from gpanel.panel.lagged_outcome import with_lags_in_values
 from gpanel.regression.coefficients import Coefficients
+from gpanel.regression.glm.correction import Correction
 from gpanel.regression.soft_step import LagRoots, PathErrors
 from gpanel.regression.sorting_error import SortingError
 from gpanel.regression.sums_of_squares import FitStatistics
@@ -51,12 +52,14 @@ _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
 }
 _BY_SLOPES = ("weighting", "rho", "unit_weights", "autocorrelation", "corrected")
 _BY_PATHS = ("rho", "autocorrelation", "separation")
+_BY_LIKELIHOODS = ("dispersion", "exact")
 _MISFITS = ("precision_roots", "misfits", "df", "measured")
 _STATISTICS = ("ssr", "tss", "within_ss", "entity_effects", "has_level", "log_jacobian")
 _REGRESSOR_EFFECTS = ("entities", "paths", "levels")
 _BOUNDS = ("entity_bounds", "unit_bounds")
 _RUNS = ("values", "lengths")
 _LIKELIHOOD = ("family", "n_lags", "n_rows", "n_entities", "log_likelihood", "deviance", "entity_effects")
+_CORRECTION = ("integrated", "overshot")
 _TESTS = ("roots", "variances", "df")
 _OFFSETS = ("values", "offset", "exposure")
 _TABLE = ("params", "cov", "df")
@@ -151,10 +154,12 @@ def write_glm(state: GLMState) -> Entry:
     sorting = state.fit.sorting
     document["fit"]["sorting"] = sorting and {
         "centres": write_coefficients(sorting.centres),
-        "dispersion": sorting.dispersion,
+        **pick(sorting, _BY_LIKELIHOODS),
         "tests": pick(sorting.tests, _TESTS),
     }
     document["likelihood"] = {**pick(state.fit, _LIKELIHOOD), "offsets": pick(state.offsets, _OFFSETS)}
+    document["likelihood"]["correction"] = pick(state.fit.correction, _CORRECTION)
+    document["likelihood"]["margins"] = {key: table._asdict() for key, table in state.known_margins.items()}
     return document
 
 
@@ -164,10 +169,14 @@ def read_glm(document: Entry) -> GLMState:
     if (entry := document["fit"]["sorting"]) is not None:
         tests = entry["tests"] and PairTests(**pick(entry["tests"], _TESTS))
         mixture = read_mixture(document["fit"]["mixture"])
-        sorting = LikelihoodSorting(mixture, read_coefficients(entry["centres"]), entry["dispersion"], tests)
+        sorting = LikelihoodSorting(
+            mixture, read_coefficients(entry["centres"]), **pick(entry, _BY_LIKELIHOODS), tests=tests
+        )
     likelihood = document["likelihood"]
-    fit = GLMFit(**of_fit, **pick(likelihood, _LIKELIHOOD), sorting=sorting)
-    state = GLMState(fit, **of_state, offsets=Offsets(**pick(likelihood["offsets"], _OFFSETS)))
+    correction = likelihood["correction"] and Correction(**pick(likelihood["correction"], _CORRECTION))
+    fit = GLMFit(**of_fit, **pick(likelihood, _LIKELIHOOD), sorting=sorting, correction=correction)
+    margins = {key: MarginTable(**pick(table, MarginTable._fields)) for key, table in likelihood["margins"].items()}
+    state = GLMState(fit, **of_state, offsets=Offsets(**pick(likelihood["offsets"], _OFFSETS)), known_margins=margins)
     check_glm(state)
     return _with_lags_found(state)
 
@@ -178,7 +187,12 @@ def write_estimates(state: BaseState) -> Entry:
     table = fit.table
     return {
         "model": {"units": write_index(table.units), "terms": write_index(table.terms), **pick(table, _TABLE)},
-        "fit": {**write_groups(fit), "centres": fit.sorting.centres.slopes, "plan": pick(fit.options, _ESTIMATES_PLAN)},
+        "fit": {
+            **write_groups(fit),
+            "centres": fit.sorting.centres.slopes,
+            "moderated": fit.sorting.given.moderated,
+            "plan": pick(fit.options, _ESTIMATES_PLAN),
+        },
     }
 
 
@@ -189,7 +203,7 @@ def read_grouped_estimates(document: Entry) -> BaseState:
     mixture = read_mixture(entry["mixture"])
     centres = entry["centres"]
     check_estimates(table, centres, len(mixture.shares))
-    given = GivenEstimates(**pick(model, _TABLE))
+    given = GivenEstimates(**pick(model, _TABLE), moderated=entry["moderated"])
     sorting = EstimateSorting(mixture, Coefficients.from_vector(centres.ravel(), *centres.shape), given)
     options = EstimationOptions(**pick(entry["plan"], _ESTIMATES_PLAN))
     fit = EstimatesFit(**read_groups(entry), options=options, table=table, sorting=sorting)

@@ -61,7 +61,11 @@ def pick(source: Any, keys: Sequence[str]) -> Any:
 
 
 def write_groups(fit: BaseFit) -> Entry:
-    parts = {"inference": pick(fit.inference, _INFERENCE), "mixture": fit.mixture and _write_mixture(fit.mixture)}
+    parts: Entry = {
+        "inference": pick(fit.inference, _INFERENCE),
+        "mixture": fit.mixture and _write_mixture(fit.mixture),
+    }
+    parts["shared_regressors"] = list(fit.inference.shared)
     return {**pick(fit, _GROUPS), "groups": write_index(fit.groups), **parts}
 
 
@@ -70,7 +74,7 @@ def read_groups(entry: Entry) -> Entry:
     return {
         **pick(entry, _GROUPS),
         "groups": read_index(entry["groups"]),
-        "inference": Inference(**pick(entry["inference"], _INFERENCE)),
+        "inference": Inference(**pick(entry["inference"], _INFERENCE), shared=tuple(entry["shared_regressors"])),
     }
 
 
@@ -92,7 +96,7 @@ def write_inference(state: BaseState) -> Entry:
     if state.selection is None:
         return {**entry, "selection": None}
     columns = {name: values.to_numpy() for name, values in state.selection.table.reset_index().items()}
-    return {**entry, "selection": {"criterion": state.selection.criterion, "table": columns}}
+    return {**entry, "selection": {**pick(state.selection, ("criterion", "overruled")), "table": columns}}
 
 
 def read_inference(document: Entry) -> tuple[Covariance, Choice | None]:
@@ -105,4 +109,5 @@ def read_inference(document: Entry) -> tuple[Covariance, Choice | None]:
     if (selection := document["selection"]) is None:
         return covariance, None
     table = pd.DataFrame(selection["table"]).set_index("n_groups")
-    return covariance, Choice(len(read_index(document["fit"]["groups"])), selection["criterion"], table)
+    n_groups = len(read_index(document["fit"]["groups"]))
+    return covariance, Choice(n_groups, selection["criterion"], table, overruled=selection["overruled"])

@@ -57,6 +57,9 @@ def check_glm(state: GLMState) -> None:
     fit = state.fit
     _require(fit.family in FAMILIES, "family")
     check_array("offsets", state.offsets.values, "f", fit.metadata.n_rows, optional=True)
+    for table in state.known_margins.values():
+        for values in table[1:]:
+            check_array("margins", values, "f", len(table.names))
     if fit.sorting is not None:
         _require((fit.sorting.tests is None) == (fit.n_groups == 1), "tests")
         for values in fit.sorting.tests or ():
@@ -77,6 +80,7 @@ def _check_panel(state: PanelState) -> None:
     metadata = fit.metadata
     _check_metadata(metadata)
     _check_fit(fit)
+    _require(all(place in range(len(fit.kept)) for place in fit.inference.shared), "shared_regressors")
     check_groups(state)
     check_array("varies", state.known_varies, "b", len(fit.units), metadata.n_slopes, optional=True)
     part = metadata.effects.entity

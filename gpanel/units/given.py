@@ -14,7 +14,9 @@ from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.search import Budget
 from gpanel.mixture.unit_estimates import NORMAL_DF, Misfits, UnitEstimates
 from gpanel.regression.coefficients import Coefficients, order_by_slopes
+from gpanel.tuning import FEW_GIVEN_DF
 from gpanel.units.evidence import Evidence, distance_evidence
+from gpanel.units.slopes.moderation import moderate_levels
 from gpanel.units.slopes.summaries import TestedRows
 from gpanel.units.sorting import Classified, Sorting
 
@@ -23,12 +25,14 @@ from gpanel.units.sorting import Classified, Sorting
 class GivenEstimates:
     """``params`` as (units, p), their covariances as (units, p, p), and the degrees of freedom behind those.
 
-    The mixture takes them less their median, and in typical standard errors.
+    The mixture takes them less their median, and in typical standard errors. Variances that rest on few
+    degrees of freedom are ``moderated`` as a panel's noise levels are, except in a file of format 3.
     """
 
     params: Floats
     cov: Floats
     df: Floats
+    moderated: bool = True
 
     @cached_property
     def origin(self) -> Floats:
@@ -40,10 +44,18 @@ class GivenEstimates:
 
     @cached_property
     def units(self) -> UnitEstimates:
-        cov = (self.cov + self.cov.swapaxes(1, 2)) / 2 * np.outer(self.scale, self.scale)
-        roots = np.linalg.inv(np.linalg.cholesky(cov))
+        cov, df = self.precision
+        roots = np.linalg.inv(np.linalg.cholesky((cov + cov.swapaxes(1, 2)) / 2 * np.outer(self.scale, self.scale)))
         z_scores = np.einsum("iab,ib->ia", roots, self.scaled(self.params))
-        return UnitEstimates.independent(roots, z_scores, np.minimum(self.df, NORMAL_DF))
+        return UnitEstimates.independent(roots, z_scores, df)
+
+    @cached_property
+    def precision(self) -> tuple[Floats, Floats]:
+        """The covariances and degrees of freedom that the fit works with."""
+        df = np.minimum(self.df, NORMAL_DF)
+        sizes = np.exp(np.log(np.einsum("iaa->ia", self.cov)).mean(axis=1))
+        levels = moderate_levels(sizes, df, (df <= FEW_GIVEN_DF) & self.moderated)
+        return self.cov * levels.factors[:, None, None], np.minimum(levels.df, NORMAL_DF)
 
     def scaled(self, params: Floats) -> Floats:
         return np.asarray((params - self.origin) * self.scale)

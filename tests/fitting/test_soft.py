@@ -68,7 +68,7 @@ def test_one_group_is_the_ordinary_fit(name, cov_type):
 def test_one_group_is_the_ordinary_fit_on_real_panels(name, formula, keys):
     data = pd.read_csv(PUBLIC_DATA / f"{name}.csv")
     ours = GroupedPanelOLS.from_formula(f"{formula} + EntityEffects", data, 1, entity=keys[0], time=keys[1])
-    assert_allclose(ours.fit(method="soft").conf_int(), ours.fit().conf_int(), rtol=1e-8)
+    assert_allclose(ours.fit(method="soft", clusters=keys[0]).conf_int(), ours.fit().conf_int(), rtol=1e-8)
 
 
 def test_one_group_needs_no_regression_for_each_unit():
@@ -154,8 +154,8 @@ def test_errors_by_period_see_a_regressor_and_shocks_that_all_units_share():
     data = panel(noise=0.2, n_units=60, n_periods=40, drop=0)
     data["x2"] = rng.normal(size=41)[data["t"]]
     data["y"] += rng.normal(size=41)[data["t"]]
-    res = model(data).fit(method="soft")
-    for options in ({"cov_type": "kernel"}, {"clusters": "t"}):
+    res = model(data).fit(method="soft", clusters="id")
+    for options in ({}, {"cov_type": "kernel"}, {"clusters": "t"}):
         assert (model(data).fit(method="soft", **options).group_bse["x2"] > 3 * res.group_bse["x2"]).all()
 
 

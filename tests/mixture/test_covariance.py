@@ -111,7 +111,8 @@ def test_the_set_of_estimates_against_dense_matrices():
     data = small_problem(3)
     own = np.linalg.solve(data.precision_roots, data.z_scores[..., None])[..., 0]
     variances = np.linalg.inv(data.precision_roots.transpose(0, 2, 1) @ data.precision_roots)
-    assert_set_is_dense(GroupedEstimates(own, cov=variances, df=data.df, n_groups=2).fit(), own, variances, data.df)
+    df = data.df + 30  # with fewer, the variances would be moderated
+    assert_set_is_dense(GroupedEstimates(own, cov=variances, df=df, n_groups=2).fit(), own, variances, df)
 
 
 def test_the_set_of_a_panel_against_dense_matrices():

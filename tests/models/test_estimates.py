@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
-from panels import SLOPES, make_panel, reloaded, truth
+from panels import SLOPES, make_panel, reloaded, truth, with_warnings
 from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 from statsmodels.stats.meta_analysis import combine_effects
@@ -96,9 +96,50 @@ def test_order_origin_and_scale_change_nothing():
     assert_allclose(moved.membership_cs().pvalues[::-1], RESULT.membership_cs().pvalues, rtol=1e-4)
 
 
-def test_few_degrees_of_freedom_widen_the_sets():
-    few = GroupedEstimates(PARAMS, BSE, df=pd.Series(5, PARAMS.index), n_groups=3).fit()
-    assert few.membership_cs().cardinality.mean() > RESULT.membership_cs().cardinality.mean() + 0.3
+def test_few_degrees_of_freedom_widen_the_sets_and_still_pin_units():
+    rng = np.random.default_rng(0)
+    groups = np.arange(200) % 2
+    params = pd.DataFrame({"b": 7.0 * groups + rng.normal(size=200)})
+    bse = pd.DataFrame({"b": np.sqrt(rng.chisquare(4, 200) / 4)})
+    few = GroupedEstimates(params, bse, df=4, n_groups=2).fit().membership_cs()
+    known = GroupedEstimates(params, bse * 0 + 1, n_groups=2).fit().membership_cs()
+    assert few.contains.to_numpy()[np.arange(200), groups].all()
+    assert 0.4 < (few.cardinality == 1).mean() < (known.cardinality == 1).mean()
+
+
+def two_clear_groups():
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({"b": 2.0 * (np.arange(40) % 2) + 0.2 * rng.normal(size=40)}), pd.DataFrame({"b": [0.2] * 40})
+
+
+@pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
+@pytest.mark.parametrize("far", [99, 9999, 1e12])
+def test_one_far_estimate_leaves_the_groups_alone(far):
+    params, bse = two_clear_groups()
+    params.iloc[0] = far
+    res = GroupedEstimates(params, bse).fit()
+    assert_allclose(res.params, [params["b"][2::2].mean(), params["b"][1::2].mean()], atol=1e-3)
+
+
+def test_one_nearly_exact_estimate_leaves_the_other_group_alone():
+    params, bse = two_clear_groups()
+    params.iloc[0], bse.iloc[0] = 0.0, 1e-8
+    assert GroupedEstimates(params, bse, n_groups=2).fit().bse.iloc[1] == pytest.approx(0.2 / np.sqrt(20), rel=0.05)
+
+
+def test_rates_with_wald_errors_get_a_warning_with_the_plain_mean():
+    rates = np.random.default_rng(0).binomial(200, 0.04, 300).clip(1) / 200
+    params, bse = pd.DataFrame({"rate": rates}), pd.DataFrame({"rate": np.sqrt(rates * (1 - rates) / 200)})
+    _, caught = with_warnings(GroupedEstimates(params, bse, n_groups=1).fit)
+    assert any("correlated with their standard errors" in each and f"{rates.mean():.3g}"[:5] in each for each in caught)
+
+
+def test_polars_tables_keep_their_names_and_are_matched_by_them():
+    polars = pytest.importorskip("polars")
+    params, bse = (polars.DataFrame(each.to_dict("list")) for each in (PARAMS, BSE[BSE.columns[::-1]]))
+    res = GroupedEstimates(params, bse, n_groups=3).fit()
+    assert list(res.params.index) == list(RESULT.params.index)
+    assert_allclose(res.bse, RESULT.bse, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -161,7 +161,8 @@ def test_loadings_that_average_zero_are_seen_after_time_effects():
     ("formula", "n_periods", "rows"),
     [
         ("y ~ GroupTimeEffects", 12, [SERIAL, UNITS]),
-        ("y ~ x1 + x2 + EntityEffects", 3, []),
+        ("y ~ x1 + x2 + EntityEffects", 3, [SERIAL, UNITS]),
+        ("y ~ x1 + x2 + EntityEffects", 2, []),
         ("y ~ 1", 12, [EQUAL, WITHIN, SERIAL, UNITS]),
     ],
 )

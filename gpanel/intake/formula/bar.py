@@ -15,7 +15,7 @@ from patsy.parse_formula import parse_formula as parse_tree
 
 from gpanel.exceptions import DataWarning, FormulaError, GPanelError, warn
 from gpanel.intake.absorbing import column_names, split_outside_brackets
-from gpanel.intake.formula.expressions import Evaluator
+from gpanel.intake.formula.expressions import Evaluator, parse
 from gpanel.intake.table.columns import as_floats, holds_booleans
 
 
@@ -79,8 +79,8 @@ def _factor_at(formula: str, place: int) -> str:
 def _as_or(code: str) -> ast.BinOp | None:
     """The factor's outermost operation, if that is ``|``. In ``x > 0 | firm`` it is the comparison."""
     try:
-        node = ast.parse(code, mode="eval").body
-    except SyntaxError:
+        node = parse(code).body
+    except FormulaError:
         return None
     return node if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr) else None
 

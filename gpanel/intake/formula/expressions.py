@@ -40,6 +40,7 @@ _COMPARISONS = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+_DEEPEST = 200  # operations inside each other, each of which takes a few of Python's 1,000 frames
 
 
 class UnknownColumnError(DataError):
@@ -48,10 +49,21 @@ class UnknownColumnError(DataError):
 
 def parse(code: str) -> ast.Expression:
     try:
-        return ast.parse(code, mode="eval")
+        tree = ast.parse(code, mode="eval")
+    except (RecursionError, MemoryError):
+        raise _too_deep(code) from None
     except SyntaxError:
         hint = translation(code) or ' Write a column name with spaces or symbols as Q("name").'
         raise FormulaError(f"Cannot read the term {code}.{hint}") from None
+    level: list[ast.AST] = [tree]
+    for _ in range(_DEEPEST):
+        if not (level := [child for node in level for child in ast.iter_child_nodes(node)]):
+            return tree
+    raise _too_deep(code)
+
+
+def _too_deep(code: str) -> FormulaError:
+    return FormulaError(f"The term {code[:40]}... has over {_DEEPEST} steps in a row. Compute it as a column first.")
 
 
 def attributes(code: str) -> set[str]:

@@ -5,6 +5,9 @@ from __future__ import annotations
 import ast
 import math
 import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -31,6 +34,8 @@ _EFFECTS = {
     "TimeEffects": "time",
     "GroupTimeEffects": "group_time",
 }
+_MOST_WRITTEN = 2 * MAX_COLUMNS
+_FRAMES_PER_OPERATOR = 3
 _MOST_EXPANDED = 200 * MAX_COLUMNS  # terms that patsy may write out before it merges the repeated ones
 _TOKENS = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
 _EXAMPLE = "as in 'y ~ w + [x1 + x2 ~ z1 + z2 + z3]'"
@@ -160,17 +165,37 @@ def _common_terms(common: Any) -> list[Term]:
 
 def _terms(text: str, what: str) -> list[Term]:
     tree = _tree(text, what)
-    check_limit(_most_terms(tree), _MOST_EXPANDED, f"The number of terms that {what} expands to", "Use fewer terms.")
-    try:
-        description = patsy.ModelDesc.from_formula(tree)
-    except Exception as error:
-        raise _unreadable(text, what, error) from None
-    if vanished := _vanished_arithmetic(tree):
+    with _room_for(tree, what):
+        check_limit(
+            _most_terms(tree), _MOST_EXPANDED, f"The number of terms that {what} expands to", "Use fewer terms."
+        )
+        try:
+            description = patsy.ModelDesc.from_formula(tree)
+        except Exception as error:
+            raise _unreadable(text, what, error) from None
+        vanished = _vanished_arithmetic(tree)
+    if vanished:
         warn(
             f"In {what}, operators combine terms and do no arithmetic, so nothing is added by {'; '.join(vanished)}.",
             DataWarning,
         )
     return [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
+
+
+@contextmanager
+def _room_for(tree: Any, what: str) -> Iterator[None]:
+    """patsy recurses at each operator, so a sum of many terms needs more frames than Python allows by default."""
+    depth = 0
+    level = [tree]
+    while level := [child for node in level for child in node.args]:
+        depth += 1
+    check_limit(depth, _MOST_WRITTEN, f"The number of terms written in {what}", "Use fewer terms.")
+    usual = sys.getrecursionlimit()
+    sys.setrecursionlimit(usual + _FRAMES_PER_OPERATOR * depth)
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(usual)
 
 
 def _most_terms(node: Any) -> int:

@@ -16,6 +16,13 @@ class _WithoutLags(ast.NodeTransformer):
             return self.visit(node.args[0])
         return self.generic_visit(node)
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """A series less its own lag is a change, however it is written."""
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Sub) and ast.dump(node.left) == ast.dump(node.right):
+            return ast.Call(ast.Name("diff", ast.Load()), [node.left], [])
+        return node
+
 
 def _called(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None

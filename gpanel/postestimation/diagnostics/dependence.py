@@ -1,8 +1,6 @@
-"""Tests for correlation over time, between a unit's entities, and between units."""
+"""Tests for correlation between a unit's entities, and between units."""
 
 from __future__ import annotations
-
-from collections.abc import Iterable
 
 import numpy as np
 from scipy import fft, stats
@@ -10,7 +8,6 @@ from scipy import fft, stats
 from gpanel._typing import Bools, Floats
 from gpanel.panel import Panel
 from gpanel.postestimation.diagnostics.homogeneity import Test
-from gpanel.units.slopes.regression import OwnRegression
 
 MOST_UNITS = 1_000  # whose pairs are compared: of a larger panel, so many at even steps
 LEAST_UNITS = 3
@@ -19,7 +16,7 @@ _LEAST_PERIODS = 3  # that two series must share to have a correlation
 _CONSTANT = 1e-12  # a series whose variance is below this share of its mean square does not vary
 
 
-def _mean_is_zero(values: Floats, weights: Floats, two_sided: bool) -> Test | None:
+def mean_is_zero(values: Floats, weights: Floats, two_sided: bool) -> Test | None:
     """A t test over units, which are taken to be independent of each other."""
     if len(values) < LEAST_UNITS:
         return None
@@ -31,26 +28,6 @@ def _mean_is_zero(values: Floats, weights: Floats, two_sided: bool) -> Test | No
     t = float(mean / np.sqrt(variance))
     df = max(1 / (shares @ shares) - 1, 1.0)
     return Test(t, float(2 * stats.t.sf(abs(t), df) if two_sided else stats.t.sf(t, df)))
-
-
-def serial_correlation(regressions: Iterable[OwnRegression]) -> Test | None:
-    """Whether the units' bias-corrected first-order autocorrelations average zero.
-
-    The correction for the regressors is too large if one is a lagged outcome. So a positive mean counts only as far
-    as it exceeds that correction.
-    """
-    parts = []
-    for own in regressions:
-        q = own.orthonormal
-        parts.append((*own.autocorrelations(), own.panel.units.dot(own.panel.lagged(q)[0], q).sum(axis=0)))
-    values, pairs, leverage = np.hstack(parts)
-    used = pairs > 1
-    if not used.any():
-        return None
-    weights = np.sqrt(pairs[used])
-    correction = np.average(leverage[used] / pairs[used], weights=weights)
-    doubtful = np.clip(np.average(values[used], weights=weights), 0.0, max(correction, 0.0))
-    return _mean_is_zero(values[used] - doubtful, weights, two_sided=True)
 
 
 def entity_correlation(panel: Panel, residual: Floats) -> Test | None:
@@ -66,7 +43,7 @@ def entity_correlation(panel: Panel, residual: Floats) -> Test | None:
     several = count > 1
     pair_sums = cells.units.dot(totals, totals) - count
     means = pair_sums[several] / (count * (count - 1))[several]
-    return _mean_is_zero(means, np.ones(len(means)), two_sided=False)
+    return mean_is_zero(means, np.ones(len(means)), two_sided=False)
 
 
 class UnitSeries:

@@ -8,18 +8,23 @@ import numpy as np
 from scipy import stats
 
 from gpanel._typing import Floats
-from gpanel.exceptions import DataError, OptionError
+from gpanel.exceptions import DataError, OptionError, listing
+from gpanel.fitting.bias_checks import lagged_terms
 from gpanel.fitting.model_data import ModelData, require_data
-from gpanel.fitting.state import LinearState
+from gpanel.fitting.state import GLMState, LinearState
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.panel import Panel
 from gpanel.panel.entity_parts import EntitySeries
 from gpanel.parallel import one_blas_thread
-from gpanel.postestimation.diagnostics import dependence
+from gpanel.postestimation.diagnostics import dependence, serial
 from gpanel.postestimation.diagnostics.homogeneity import Test, equal_slopes, pesaran_yamagata
 from gpanel.postestimation.diagnostics.invented_groups import unit_summaries
 from gpanel.postestimation.diagnostics.recurrence import recurring_correlation
+from gpanel.regression.covariance.shared_regressors import period_level_regressors
+from gpanel.regression.glm.rows import Copies
+from gpanel.regression.glm.solver import solve_effects
 from gpanel.regression.kinds import regression_for
+from gpanel.regression.soft_step import SoftRegression
 from gpanel.tuning import RHO_BOUNDS
 from gpanel.units.slopes.common_part import CommonPart
 from gpanel.units.slopes.for_mixture import PanelEstimates
@@ -146,7 +151,9 @@ def _slope_findings(state: LinearState, summaries: PanelEstimates | None) -> lis
         "There may be no groups at all. fit(method='soft') can choose one group.",
     )
     if fit.mixture is None:
-        advice = "Fit more groups, or method='soft', which allows a spread; or use membership_cs(target='nearest')."
+        advice = (
+            "Fit more groups, or use fit(method='soft'), which allows a spread, or membership_cs(target='nearest')."
+        )
     else:
         advice = "The groups are an approximation. The default set allows for a spread of slopes within them."
     within = equal_slopes(summaries, fit.labels, searched=fit.options.method != "membership")
@@ -156,21 +163,59 @@ def _slope_findings(state: LinearState, summaries: PanelEstimates | None) -> lis
 def _serial_findings(state: LinearState, own: UnitSlopes, weighted: bool) -> list[Finding]:
     if not own.serial:
         return []
-    advice = state.fit.options.weighting_type.on_serial_correlation
-    if state.fit.is_soft and state.fit.sorting is not None:
+    fit = state.fit
+    advice = fit.options.weighting_type.on_serial_correlation
+    if fit.is_soft and fit.sorting is not None:
         advice = "The clustered standard errors and the default set allow for that."
-    if state.fit.metadata.effects.group_specific:
-        advice = "Keep clustered standard errors and variance='hac', and run coverage_check()."
-    if state.fit.metadata.lagged_outcomes:
+    elif fit.metadata.effects.group_specific and fit.options.regression.exogenous:
+        advice = "Use fit(method='soft'), whose standard errors and set allow for it."
+    elif not weighted and fit.options.regression.exogenous:
+        advice = "Clustered standard errors allow for that. The units are too short for a set that does."
+    if lagged_terms(fit):
         advice = (
             "That biases the coefficient on a lagged outcome, however long the series. Add further lags of the outcome "
             "and the regressors, until none is left."
         )
+        return _finding(NO_SERIAL, _serial_at_coefficients(state), advice)
     regressions = own.regressions()
-    if weighted and state.panel.effects.time and state.fit.unit_weights is None:
+    if weighted and state.panel.effects.time and fit.unit_weights is None:
         # Unweighted time effects would give all the quiet units the same errors.
         regressions = CommonPart.estimate(require_data(state.data).weighted(whiten=False).products).own_regressions()
-    return _finding(NO_SERIAL, dependence.serial_correlation(regressions), advice)
+    test = serial.in_own_regressions(regressions) or _serial_at_coefficients(state)
+    return _finding(NO_SERIAL, test, advice)
+
+
+def _serial_at_coefficients(state: LinearState) -> Test | None:
+    """At the fit's groups, and at coefficients that are free of a lag's bias; None if there are no such."""
+    fit = state.fit
+    data = require_data(state.data)
+    regression = fit.options.regression
+    step = SoftRegression(data.products, regression, corrects_lags=True).at(fit.probabilities)
+    is_biased = set(fit.metadata.lagged_outcomes) - set(fit.metadata.endogenous) and fit.metadata.effects.entity
+    if is_biased and (step.lag_roots is None or not step.lag_roots.solved.all()):
+        return None
+    return serial.at_coefficients(data.sample.panel, step.reported, fit.probabilities, step.influences(None).known)
+
+
+def diagnose_glm(state: GLMState) -> list[Finding]:
+    """A lagged outcome's bias would pass for serial correlation, so such a model has no test."""
+    fit = state.fit
+    if fit.metadata.lagged_outcomes or fit.metadata.calendar.doubt:
+        return []
+    varying = state.varying()
+    with one_blas_thread():
+        copies = Copies.of(varying.observed, fit.probabilities[:, varying.units])
+        index = solve_effects(copies.observed, copies.groups, fit.coefficients, fit.options.max_iter).index
+        test = serial.in_scores(copies, index)
+    advice = "A count's slopes keep their meaning. Clustered standard errors and the set allow for that."
+    if state.family.is_binary:
+        advice = "The slopes keep their meaning. Clustered standard errors and the set allow for that."
+    if state.family.is_binary and fit.metadata.effects.entity:
+        advice = (
+            "The entity effects then take up part of the noise, so the slopes are too large in size, and their "
+            "intervals cover too seldom. Report ratios of slopes, or get_margeff()."
+        )
+    return _finding(NO_SERIAL, test, advice)
 
 
 def _entity_findings(state: LinearState, panel: Panel, innovations: Floats) -> list[Finding]:
@@ -192,13 +237,27 @@ def _unit_findings(
     on_factors = _fitted_by_factors(state, panel)
     if on_factors is not None:
         advice = f"Some units share shocks that the common factors do not remove. {biased}"
+    elif panel.effects.group_specific:
+        advice = f"Shocks hit units unequally, beyond their groups' paths, so the groups are an approximation. {biased}"
     elif panel.effects.time:
         advice = f"Shocks hit units unequally, beyond the time effects. Add CommonFactors. {biased}"
     else:
-        return _finding(UNITS, cd, f"Add TimeEffects or CommonFactors, or measures of what the units share. {biased}")
+        return _finding(UNITS, cd, f"{_on_shared_shocks(state)} {biased}")
     paths = panel.effects.time.path_of(state.fit.labels)
     test = recurring_correlation(panel, innovations, paths, own_slopes, on_factors)
     return [replace(finding, replaces_cd=True) for finding in _finding(UNITS, test, advice)]
+
+
+def _on_shared_shocks(state: LinearState) -> str:
+    fit = state.fit
+    shared = [fit.metadata.regressors[place] for place in period_level_regressors(state.sample.panel)]
+    if not shared:
+        return "Add TimeEffects or CommonFactors, or measures of what the units share."
+    cause = f"Time effects would absorb {listing(shared)}, which all units share."
+    keys = [fit.metadata.units.name, fit.metadata.calendar.labels.name]
+    if f"{keys[1]} (" in fit.inference.detail or fit.inference.cov_type == "kernel":
+        return f"{cause} The standard errors allow for shared shocks."
+    return f"{cause} Use fit(clusters={keys!r}), or add measures of the shocks."
 
 
 def _fitted_by_factors(state: LinearState, panel: Panel) -> Floats | None:

@@ -64,7 +64,7 @@ class Satterthwaite:
 
 @dataclass(frozen=True, eq=False)
 class CovarianceOptions:
-    """``clusters`` holds one or two codes for each row, numbered from 0 without gaps.
+    """``clusters`` holds one or two codes for each row, numbered from 0 without gaps. The second may be ``by_default``.
 
     ``bandwidth`` counts lags, and None asks for the rule of thumb.
     """
@@ -73,6 +73,7 @@ class CovarianceOptions:
     debiased: bool = True
     use_t: bool = True
     clusters: tuple[Ints, ...] = ()
+    by_default: bool = False
     kernel: str = "bartlett"
     bandwidth: float | None = None
     n_boot: int = DEFAULT_DRAWS

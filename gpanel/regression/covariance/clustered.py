@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from gpanel._typing import Bools, Floats, Ints
+from gpanel._typing import Floats, Ints
 from gpanel.exceptions import InferenceWarning, warn
 from gpanel.linalg import TINY
 from gpanel.panel import Panel, Segments
@@ -32,38 +32,46 @@ def clustered(fit: LeastSquares, options: CovarianceOptions) -> Covariance:
         intercept = panel.columns.intercept is not None
         n_counted = fit.n_parameters - panel.effects.n_nested(panel, fit.labels, fit.solvers, clusters, intercept)
         scale = ratio(n_clusters, n_clusters - 1) * ratio(panel.n_rows - 1, panel.n_rows - n_counted)
-    covariance = Covariance(scale * sandwich(fit, _meat(fit, clusters)), n_clusters - 1)
-    return (
-        covariance
-        if len(clusters) == 1
-        else _without_negative_variance(covariance, estimable(fit, fit.coefficients, clusters))
-    )
+    first, *others = (scale * sandwich(fit, meat) for meat in _meats(fit, clusters))
+    if not others:
+        return Covariance(first, n_clusters - 1)
 
-
-def _without_negative_variance(covariance: Covariance, usable: Bools) -> Covariance:
-    """A two-way covariance is a difference, and can be indefinite. Cameron, Gelbach and Miller (2011) clip it."""
+    # Two clusterings give their sum less that of their intersection, which can be indefinite.
+    beyond_first = others[0] - others[1]
+    matrix = first + beyond_first
+    usable = estimable(fit, fit.coefficients, clusters)
     block = np.ix_(usable, usable)
-    matrix = covariance.matrix[block]
-    if not matrix.size or not np.isfinite(matrix).all():
-        return covariance
-    # The signs of the eigenvalues do not depend on the regressors' scales, so they are judged without those.
-    scale = np.sqrt(np.abs(np.diag(matrix)) + TINY)
-    standardised = np.linalg.eigvalsh(matrix / scale / scale[:, None])
-    if standardised[0] >= -_ROUNDING * np.abs(standardised).max():
-        return covariance
-    values, vectors = np.linalg.eigh(matrix)
-    repaired = covariance.matrix.copy()
-    repaired[block] = vectors * np.maximum(values, 0.0) @ vectors.T
+    if not _is_indefinite(matrix[block]):
+        return Covariance(matrix, n_clusters - 1)
+    if options.by_default:  # the user asked for no second clustering, so it may only add to the first
+        sizes = np.outer(*[np.sqrt(np.diag(others[1][block]) + TINY)] * 2)
+        matrix[block] = first[block] + _positive_part(beyond_first[block] / sizes) * sizes
+        return Covariance(matrix, n_clusters - 1)
+    matrix[block] = _positive_part(matrix[block])  # as Cameron, Gelbach and Miller (2011) do
     warn(
         "The two-way clustered covariance had negative eigenvalues, which were set to 0. One of the two "
         "clusterings has too few clusters for these standard errors to be reliable.",
         InferenceWarning,
     )
-    return replace(covariance, matrix=repaired, repaired=True)
+    return Covariance(matrix, n_clusters - 1, repaired=True)
 
 
-def _meat(fit: LeastSquares, clusters: tuple[Ints, ...]) -> Floats:
-    """Σ_c s_c s_c'. For two clusterings, their sum less that of their intersection (Cameron, Gelbach and Miller)."""
+def _is_indefinite(matrix: Floats) -> bool:
+    if not matrix.size or not np.isfinite(matrix).all():
+        return False
+    # The signs of the eigenvalues do not depend on the regressors' scales, so they are judged without those.
+    scale = np.sqrt(np.abs(np.diag(matrix)) + TINY)
+    standardised = np.linalg.eigvalsh(matrix / scale / scale[:, None])
+    return bool(standardised[0] < -_ROUNDING * np.abs(standardised).max())
+
+
+def _positive_part(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.maximum(values, 0.0) @ vectors.T)
+
+
+def _meats(fit: LeastSquares, clusters: tuple[Ints, ...]) -> list[Floats]:
+    """Σ_c s_c s_c' for each clustering, and for the intersection of two."""
     if len(clusters) == 2:
         first, second = clusters
         pairs = first.astype(np.int64) * (int(second.max()) + 1) + second
@@ -75,8 +83,7 @@ def _meat(fit: LeastSquares, clusters: tuple[Ints, ...]) -> Floats:
         rows = block.rows.start + block.panel.entities.starts if by_entity else block.rows
         for term in terms:
             term.add(rows, scores)
-    meats = [term.meat() for term in terms]
-    return meats[0] if len(meats) == 1 else meats[0] + meats[1] - meats[2]
+    return [term.meat() for term in terms]
 
 
 class _ClusterSum:

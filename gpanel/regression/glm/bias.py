@@ -18,7 +18,7 @@ from gpanel._typing import Floats
 from gpanel.linalg import TINY
 from gpanel.panel import Panel
 from gpanel.regression.glm.rows import Copies, Observed
-from gpanel.regression.glm.solver import Solution, working_fit
+from gpanel.regression.glm.solver import LEAST_INFORMATION, working_fit
 from gpanel.tuning import MOST_BIAS_LAGS
 
 
@@ -47,8 +47,10 @@ class BiasTerms:
         panel = copies.observed.panel
         entities = panel.entities
         information, squares = _information(copies, index)
-        of_entities = panel.members.spread(copies.probabilities) * entities.sum(squares)
-        of_entities = of_entities / (entities.sum(information) ** 2 + TINY) * bool(panel.effects.entity)
+        of_entities = np.zeros(len(entities))
+        if panel.effects.entity:
+            of_entities = panel.members.spread(copies.probabilities) * entities.sum(squares)
+            of_entities /= entities.sum(information) ** 2 + TINY
         earlier = _earlier_scores(copies.observed, index, n_lags)
         curvature = copies.observed.family.density_slopes(index)[0]
         of_periods = period_variances(copies, index) if of_periods is None else of_periods
@@ -88,20 +90,21 @@ def _earlier_scores(observed: Observed, index: Floats, n_lags: int) -> Floats:
     return total
 
 
-def correction(copies: Copies, solution: Solution, n_lags: int) -> Floats:
-    """What to add to the coefficients."""
+def one_step(copies: Copies, index: Floats, n_lags: int, of_scale: bool, of_periods: bool) -> Floats:
+    """What to add to the coefficients, from b at this index.
+
+    It always has the sum over lags. The entities' other term is that ``of_scale``, which makes all slopes too large.
+    """
     observed = copies.observed
-    panel = observed.panel
-    fit = solution.fit
-    if not observed.family.is_canonical:
-        expected = observed.family.information(solution.index)
-        fit = working_fit(observed, copies.groups, copies.n_groups, panel.y, np.maximum(expected, TINY, out=expected))
-    of_periods = period_variances(copies, solution.index)
+    expected = observed.family.information(index)
+    floors = LEAST_INFORMATION * observed.typical_information / (1 + index**2)
+    fit = working_fit(observed, copies.groups, copies.n_groups, observed.panel.y, np.maximum(expected, floors))
+    variances = period_variances(copies, index) if of_periods else np.zeros(observed.panel.n_periods)
     total = np.zeros(len(fit.solution))
     for block, design, _ in fit.partialled():
-        part = copies.part(block)
-        terms = BiasTerms.at(part, solution.index[block.rows], n_lags, of_periods)
-        factors = block.panel.entities.spread(terms.of_entities) * (terms.curvature / 2 + terms.earlier_scores)
-        factors += of_periods[block.panel.period] * terms.curvature / 2
+        terms = BiasTerms.at(copies.part(block), index[block.rows], n_lags, variances)
+        of_entities = terms.earlier_scores + terms.curvature / 2 if of_scale else terms.earlier_scores
+        factors = block.panel.entities.spread(terms.of_entities) * of_entities
+        factors += variances[block.panel.period] * terms.curvature / 2
         total += design @ (factors * np.sqrt(terms.information))  # the design holds the other root
     return np.asarray(fit.influence @ total)

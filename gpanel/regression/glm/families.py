@@ -1,7 +1,7 @@
 """What the solvers need of a family, as functions of the index η. A new one is a class and an entry in ``FAMILIES``.
 
-statsmodels' families give means, deviances and likelihoods to the user. They clip probabilities near 0 and 1, and have
-no ratio that stays accurate there, so the derivatives are written out.
+statsmodels' families clip probabilities near 0 and 1, and have no ratio that stays accurate there. So the likelihoods
+and their derivatives are written out.
 """
 
 from __future__ import annotations

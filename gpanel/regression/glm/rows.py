@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.panel import Panel
@@ -27,6 +30,12 @@ class Observed:
     def weights(self) -> Floats:
         return np.broadcast_to(1.0, self.panel.n_rows) if self.panel.weights is None else self.panel.weights
 
+    @cached_property
+    def typical_information(self) -> float:
+        """That of a row which is far from certain. A count has no fixed scale."""
+        y = self.panel.y
+        return 0.25 if self.family.is_binary or not y.any() else float(np.median(y[y > 0]))
+
     def offset_at(self, rows: Ints | Bools) -> Floats:
         """An offset of 0 takes no memory."""
         if self.offset.any():
@@ -41,6 +50,22 @@ class Observed:
             middle = panel.entities.spread(panel.entity_means(panel.y))
         return self.family.link((panel.y + middle) / 2)
 
+    def log_likelihood_and_deviance(self, index: Floats) -> tuple[float, float]:
+        """From the index itself, since a mean that is rounded to 0 or 1 would make them infinite."""
+        y = self.panel.y
+        kernel = float(self.weights @ self.family.log_likelihoods(y, index))
+        if self.family.is_binary:
+            return kernel, -2 * kernel
+        saturated = float(self.weights @ (special.xlogy(y, y) - y))
+        return kernel - float(self.weights @ special.gammaln(y + 1)), 2 * (saturated - kernel)
+
+    def constant_index(self) -> Floats:
+        """An index that the model can give: the offset, and any level that a count's total needs."""
+        panel = self.panel
+        if self.family.is_binary or not (panel.effects or panel.columns.intercept is not None):
+            return self.offset
+        return np.asarray(self.offset + np.log(panel.y.sum()) - special.logsumexp(self.offset))
+
 
 class Varying(NamedTuple):
     """The ``observed`` rows that are ``kept``, and the ``units`` that they belong to."""
@@ -51,19 +76,44 @@ class Varying(NamedTuple):
 
 
 def varying_rows(panel: Panel, family: Family) -> Bools:
-    """An effect fits an entity or a period exactly if its outcome is always 0, or always 1. Such rows leave in turn."""
+    """The rows that the effects do not fit exactly. Others leave in turn, since one can take the next with it.
+
+    An effect fits an entity or a period exactly if its outcome is always 0, or always 1, or if it has a single row.
+    """
     cells = [panel.entities.codes()] if panel.effects.entity else []
     if panel.effects.time:
         cells.append(panel.period)
-    kept = np.ones(panel.n_rows, dtype=bool)
+    kept = _not_separated(panel, family) if len(cells) == 2 else np.ones(panel.n_rows, dtype=bool)
     while True:
         before = np.count_nonzero(kept)
         for codes in cells:
             is_mixed = np.bincount(codes, kept & (panel.y > 0)) > 0
-            is_mixed &= np.bincount(codes, kept & (panel.y < 1) if family.is_binary else kept) > (not family.is_binary)
+            if family.is_binary:
+                is_mixed &= np.bincount(codes, kept & (panel.y < 1)) > 0
+            else:
+                is_mixed &= np.bincount(codes, kept) > 1
             kept &= is_mixed[codes]
         if len(cells) < 2 or np.count_nonzero(kept) == before:
             return kept
+
+
+def _not_separated(panel: Panel, family: Family) -> Bools:
+    """The rows that entity and time effects together cannot fit exactly.
+
+    Let the effects move by a_i and −b_t. No row loses if a_i ≥ b_t where its outcome is positive, and a_i ≤ b_t where
+    it is below its greatest value. These are the arcs of a graph. A cycle forces equality, so only a row between two
+    strongly connected components can gain, and it gains without end.
+    """
+    entities = panel.entities.codes().astype(np.int32)
+    periods = panel.period.astype(np.int32) + len(panel.entities)
+    can_fall = panel.y > 0
+    can_rise = panel.y < 1 if family.is_binary else slice(None)
+    tails = np.concatenate([periods[can_fall], entities[can_rise]])
+    heads = np.concatenate([entities[can_fall], periods[can_rise]])
+    size = len(panel.entities) + panel.n_periods
+    graph = sparse.csr_matrix((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(size, size))
+    components = connected_components(graph, connection="strong")[1]
+    return np.asarray(components[entities] == components[periods])
 
 
 def keep_rows(whole: Observed, kept: Bools) -> Varying:

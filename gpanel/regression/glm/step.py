@@ -11,33 +11,35 @@ from gpanel.mixture.covariance import CentreErrors
 from gpanel.regression.coefficients import Coefficients, slope_order
 from gpanel.regression.covariance.base import Covariance, CovarianceOptions, estimable, ratio
 from gpanel.regression.covariance.clustered import clustered, effective_clusters, with_cluster_counts
-from gpanel.regression.glm.bias import correction
+from gpanel.regression.glm.correction import Correction, CorrectionPlan, correct
 from gpanel.regression.glm.rows import Copies, Observed
 from gpanel.regression.glm.solver import Solution, solve
+from gpanel.regression.ols import LeastSquares
 from gpanel.regression.sorting_error import Influences, SortingError
 from gpanel.regression.unit_sums import memberships
 
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodStep:
-    """The ``solution`` on the units' ``copies``, and the coefficients to report."""
+    """The ``solution`` on the units' ``copies``, the coefficients to report, and the ``fit`` of their scores."""
 
     original: Observed
     copies: Copies
     solution: Solution
     reported: Coefficients
+    fit: LeastSquares
+    correction: Correction | None
 
     @classmethod
     def run(
-        cls, observed: Observed, probabilities: Floats, start: Floats, n_lags: int | None, max_iter: int
+        cls, observed: Observed, probabilities: Floats, start: Floats, plan: CorrectionPlan | None, max_iter: int
     ) -> LikelihoodStep:
-        """``start`` is an index of the original rows. The bias is corrected with ``n_lags``, unless that is None."""
+        """``start`` is an index of the original rows. Without a ``plan`` the bias stays."""
         copies = Copies.of(observed, probabilities)
         solution = solve(copies.observed, copies.groups, copies.n_groups, start[copies.rows], max_iter)
-        reported = solution.fit.coefficients
-        if n_lags is not None and solution.converged:
-            reported = reported.with_vector(reported.vector + correction(copies, solution, n_lags))
-        return cls(observed, copies, solution, reported)
+        if plan is None or not solution.converged or not solution.fit.coefficients.known.any():
+            return cls(observed, copies, solution, solution.fit.coefficients, solution.fit, None)
+        return cls(observed, copies, solution, *correct(copies, solution, plan))
 
     @property
     def order(self) -> Ints:
@@ -45,7 +47,7 @@ class LikelihoodStep:
 
     def influences(self, errors: CentreErrors | None) -> Influences | None:
         """None for one group, which has no use for them."""
-        copies, fit = self.copies, self.solution.fit
+        copies, fit = self.copies, self.fit
         if copies.n_groups == 1:
             return None
         probabilities = np.zeros((copies.n_groups, self.original.panel.n_units))
@@ -56,7 +58,7 @@ class LikelihoodStep:
 
     def covariance(self, options: CovarianceOptions, error: SortingError | None) -> Covariance:
         """``options.clusters`` are those of the original rows. Without any, it is the inverse information."""
-        fit = self.solution.fit
+        fit = self.fit
         panel = self.original.panel
         clusters = tuple(codes[self.copies.rows] for codes in options.clusters)
         covariance = Covariance(fit.bread, self.df_resid)
@@ -73,7 +75,10 @@ class LikelihoodStep:
         if error is not None and clusters and options.debiased:
             members = memberships(self.copies.groups, self.copies.n_groups) * self.copies.probabilities
             grams = fit.products.gram / self.copies.probabilities[:, None, None]
-            counts = [effective_clusters(fit, members * fit.products.informative, grams, codes) for codes in clusters]
+            counts = [
+                effective_clusters(self.solution.fit, members * fit.products.informative, grams, codes)
+                for codes in clusters
+            ]
             covariance = with_cluster_counts(covariance, np.min(counts, axis=0))
         return covariance.masked(estimable(fit, self.reported, clusters) & covariance.has_enough_df)
 

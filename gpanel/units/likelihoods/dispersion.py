@@ -62,9 +62,9 @@ def _sums(likelihoods: UnitLikelihoods, block: Block, slopes: Floats, lags: LagW
     part = block.panel
     units, entities = part.units, part.entities
     _, scores, information, x = likelihoods.rows(block, slopes)
-    # An entity's effect takes up the share h/Σh of a row's variance.
+    # An entity's effect takes up the share h/Σh of a row's variance. In a short binary panel h falls as much.
     kept = np.ones_like(information)
-    if part.effects.entity:
+    if part.effects.entity and not likelihoods.exact:
         kept -= information / entities.spread(entities.sum(information) + TINY)
     total = units.sum(information) + TINY
     squared = units.dot(information, information) + TINY

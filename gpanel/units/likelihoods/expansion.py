@@ -17,12 +17,8 @@ from gpanel._typing import Floats, Ints
 from gpanel.linalg import TINY
 from gpanel.panel import Panel
 from gpanel.panel.panel import Block
-from gpanel.regression.glm.families import Family
+from gpanel.regression.glm.entity_effects import NODE_BLOCK_ROWS, integrate, with_best_levels
 from gpanel.regression.glm.rows import Observed
-
-_MOST_STEPS = 50
-_LONGEST_STEP = 2.0  # in an entity's effect
-_SOLVED = 1e-3  # the last step, which leaves about its square
 
 
 class Expansion(NamedTuple):
@@ -52,7 +48,8 @@ class Rows(NamedTuple):
 class UnitLikelihoods:
     """The slopes are those of the ``columns``, less ``centres`` and over ``scale``, as departures from a pooled fit.
 
-    ``base`` is that fit's index. Weights count only relative to the others of their unit.
+    ``base`` is that fit's index. Weights count only relative to the others of their unit. If ``exact``, the entity
+    effects are integrated out, which a short binary panel needs.
     """
 
     observed: Observed
@@ -60,9 +57,10 @@ class UnitLikelihoods:
     columns: Ints
     centres: Floats
     scale: Floats
+    exact: bool = False
 
     @classmethod
-    def around(cls, observed: Observed, index: Floats, columns: Ints) -> UnitLikelihoods:
+    def around(cls, observed: Observed, index: Floats, columns: Ints, exact: bool = False) -> UnitLikelihoods:
         panel = observed.panel
         is_constant = columns == panel.columns.intercept
         has_level = bool(panel.effects.entity) or is_constant.any()
@@ -72,7 +70,7 @@ class UnitLikelihoods:
             np.sqrt(np.mean((each - centre * (not panel.effects.entity)) ** 2))
             for each, centre in zip(series, centres, strict=True)
         ]
-        return cls(observed, index, columns, centres, np.array(sizes))
+        return cls(observed, index, columns, centres, np.array(sizes), exact)
 
     @property
     def to_user(self) -> Floats:
@@ -110,7 +108,7 @@ class UnitLikelihoods:
         index = self.base[block.rows] + change
         if part.effects.entity:
             index -= entities.spread(entities.sum(change) / entities.lengths)
-            index = _with_best_levels(family, part, weights, index)
+            index = with_best_levels(family, entities, part.y, weights, index)
         scores, information = (weights * each for each in family.derivatives(part.y, index))
         if part.effects.entity:
             x -= entities.spread(x[:, entities.starts])  # this turns a constant series into exact zeros
@@ -122,7 +120,10 @@ class UnitLikelihoods:
 
     def expand(self, slopes: Floats) -> Expansion:
         """At slopes (units, p)."""
-        parts = self.panel.map_blocks(lambda block: self._expand(block, slopes))
+        if self.exact:
+            parts = self.panel.map_blocks(lambda block: self._integrated(block, slopes), NODE_BLOCK_ROWS)
+        else:
+            parts = self.panel.map_blocks(lambda block: self._expand(block, slopes))
         return Expansion(slopes, *map(np.concatenate, zip(*parts, strict=True)))
 
     def ancillary_information(self) -> Floats:
@@ -156,21 +157,16 @@ class UnitLikelihoods:
             scores = scores + densities * family.density_slopes(index)[0] / part.entities.spread(2 * totals)
         return values, part.units.dot(x, scores).T, part.units.gram(x * information, x)
 
-
-def _with_best_levels(family: Family, part: Panel, weights: Floats, index: Floats) -> Floats:
-    entities = part.entities
-    if not family.is_binary:
-        index = index - entities.spread(np.maximum.reduceat(index, entities.starts))
-        ratios = entities.dot(weights, part.y) / entities.dot(weights, family.mean(index))
-        return np.asarray(index + entities.spread(np.log(ratios)))
-    longest = np.full(len(entities), _LONGEST_STEP)
-    last = np.zeros(len(entities))
-    for _ in range(_MOST_STEPS):
-        scores, information = family.derivatives(part.y, index)
-        steps = entities.dot(weights, scores) / (entities.dot(weights, information) + TINY)
-        longest[steps * last < 0] /= 2  # it has passed the maximum
-        last = steps.clip(-longest, longest)
-        index = index + entities.spread(last)
-        if np.abs(last).max() < _SOLVED:
-            break
-    return index
+    def _integrated(self, block: Block, slopes: Floats) -> tuple[Floats, Floats, Floats]:
+        """An entity's likelihood does not split into rows, so it counts by their mean weight."""
+        part = block.panel
+        entities = part.entities
+        x = self.regressors(part)
+        x -= entities.spread(x[:, entities.starts])  # as in ``rows``
+        x -= entities.spread(entities.sum(x) / entities.lengths)
+        index = self.base[block.rows] + part.units.combine(slopes[block.units, None], x)[0]
+        found = integrate(self.observed.family, entities, part.y, index)
+        weights = entities.sum(self.weights[block.rows]) / entities.lengths
+        weighted = x * entities.spread(weights)
+        information = part.units.gram(weighted, found.information_times(x))
+        return part.members.sum(weights * found.values), part.units.dot(weighted, found.scores).T, information

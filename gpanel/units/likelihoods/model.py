@@ -75,18 +75,20 @@ def _gain(rise: Floats, slopes: tuple[Floats, Floats], curvatures: tuple[Floats,
     """max ℓ(t) − ℓ(0), from ℓ(1) − ℓ(0) and the derivatives at both ends."""
     first, last = slopes
     squared, cubed = 3 * rise - 2 * first - last, first + last - 2 * rise
-    peak = (first / (np.sqrt((squared**2 - 3 * cubed * first).clip(0)) - squared).clip(TINY)).clip(0, 1)
+    divisors = (np.sqrt((squared**2 - 3 * cubed * first).clip(0)) - squared).clip(TINY)
+    peak = first.clip(0, divisors) / divisors
     between = peak * (first + peak * (squared + peak * cubed))
-    beyond = rise + last**2 / (2 * curvatures[1] + TINY)
-    before = first**2 / (2 * curvatures[0] + TINY)
+    beyond = rise + last**2 / (2 * curvatures[1]).clip(_SAME_FIT**2)
+    before = first**2 / (2 * curvatures[0]).clip(_SAME_FIT**2)
     return np.asarray(np.select([first <= 0, last >= 0], [before, beyond], between).clip(0))
 
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodSorting(Sorting[Observed]):
-    """``dispersion`` is the median unit's φ. One group has no ``tests``."""
+    """``dispersion`` is the median unit's φ. One group has no ``tests``. ``exact`` is that of its likelihoods."""
 
     dispersion: float
+    exact: bool
     tests: PairTests | None
 
     def evidence(self, rows: TestedRows | None) -> Evidence:
@@ -98,7 +100,7 @@ class LikelihoodSorting(Sorting[Observed]):
         observed, _, units = keep_rows(rows, varying_rows(rows.panel, rows.family))
         pooled = solve(observed, np.zeros(len(units), dtype=int), 1, observed.start(), MAX_ITER)
         columns = np.flatnonzero(self.centres.known[rows.panel.columns.x])
-        evidence = UnitEvidence.gather(UnitLikelihoods.around(observed, pooled.index, columns))
+        evidence = UnitEvidence.gather(UnitLikelihoods.around(observed, pooled.index, columns, self.exact))
         likelihoods = evidence.likelihoods
 
         departures = (self.centres.slopes - pooled.fit.coefficients.slopes)[:, columns]
@@ -148,7 +150,8 @@ class LikelihoodUnits:
             placed = partial(among, places=self.places, count=self.n_units)
             tests = PairTests(placed(roots), placed(variances), placed(df, default=1.0))
         dispersion = float(np.median(self.evidence.dispersion.factors))
-        sorting = LikelihoodSorting(fit.among(self.places, self.n_units), self._centres(mixture), dispersion, tests)
+        fit = fit.among(self.places, self.n_units)
+        sorting = LikelihoodSorting(fit, self._centres(mixture), dispersion, likelihoods.exact, tests)
 
         to_user = np.zeros((likelihoods.panel.n_slopes, len(columns)))
         to_user[columns, np.arange(len(columns))] = 1 / scale

@@ -24,7 +24,7 @@ class Weighting:
 
     label: str
     whitens: bool = False
-    on_serial_correlation: str = "Use method='soft', whose standard errors and set allow for it."
+    on_serial_correlation: str = "Use fit(method='soft'), whose standard errors and set allow for it."
 
 
 WHITENED = "gls"

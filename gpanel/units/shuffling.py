@@ -1,0 +1,89 @@
+"""Whether the units' slopes differ by more than their own noise would make them, whatever its law.
+
+The mixture takes a unit's slopes to be about normal. A slope that rests on a few rows, as in an event study, has the
+law of those rows instead. If that is skewed or discrete, its lumps pass for groups. Real groups also make each unit's
+own regression fit better than it does once its residuals are shuffled over its rows, and lumps do not.
+
+With e the residuals of the one-group fit, and s² their typical variance, a unit's gain is its likelihood ratio
+
+    f = (rows/2)·log[(e'e + s²) / (SSR of e on its own regressors + s²)]
+
+where s² keeps an exact fit finite. The sum of f over units is compared with its mean and variance under shuffling.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from gpanel._typing import Floats
+from gpanel.linalg import TINY
+from gpanel.panel import Panel
+from gpanel.regression.ols import least_squares
+from gpanel.regression.products import Products
+from gpanel.tuning import BEYOND_SHUFFLING, FEW_ROWS_LEVERAGE, NORMAL_NOISE_LEVEL
+from gpanel.units.slopes.regression import own_regressors
+
+_BATCH = 10  # shuffles between two looks at the verdict
+_MOST_SHUFFLES = 400
+_SETTLED = 4.0  # simulation errors between the statistic and its threshold
+_NO_VARIANCE = 1e-12
+
+
+def looks_like_noise(panel: Panel) -> bool:
+    """True if the slopes rest on few rows of noise that is not normal, and differ no more than under shuffling."""
+    products = Products.build(panel)
+    pooled = least_squares(products, np.zeros(panel.n_units, dtype=int), 1)
+    typical = pooled.ssr() / max(pooled.df_resid, 1) + TINY
+    blocks = []
+    for block, _, residuals in pooled.partialled():
+        regressors = own_regressors(block.panel, products.basis.apply(block.panel)[products.columns.x])
+        blocks.append(_Shuffled(block.panel, regressors, residuals, typical))
+    leverages = np.concatenate([(each.regressors**2).sum(axis=0) for each in blocks])
+    if leverages @ leverages <= FEW_ROWS_LEVERAGE * leverages.sum():
+        return False
+    if stats.jarque_bera(np.concatenate([each.residuals for each in blocks])).pvalue > NORMAL_NOISE_LEVEL:
+        return False
+
+    rng = np.random.default_rng(0)  # the user's seed must not decide a conclusion
+    observed = sum(each.gains(each.residuals).sum() for each in blocks)
+    sums = np.zeros((2, panel.n_units))
+    for count in range(1, _MOST_SHUFFLES + 1):
+        gains = np.concatenate([each.gains(each.shuffled(rng)) for each in blocks])
+        sums += gains, gains**2
+        if count % _BATCH:
+            continue
+        means, squares = sums / count
+        variance = (squares - means**2).sum() * count / (count - 1)
+        if variance <= _NO_VARIANCE * squares.sum():
+            return False  # with two rows, every order fits alike
+        statistic = (observed - means.sum()) / np.sqrt(variance)
+        if abs(statistic - BEYOND_SHUFFLING) > _SETTLED / np.sqrt(count):
+            break
+    return bool(statistic < BEYOND_SHUFFLING)
+
+
+class _Shuffled:
+    """A block's weighted ``residuals``, and its units' orthonormal ``regressors``."""
+
+    def __init__(self, panel: Panel, regressors: Floats, residuals: Floats, typical: float) -> None:
+        self.panel = panel
+        self.regressors = regressors
+        self.residuals = residuals
+        self.typical = typical
+
+    def gains(self, residuals: Floats) -> Floats:
+        units = self.panel.units
+        total = units.dot(residuals, residuals)
+        left = (total - (units.dot(self.regressors, residuals) ** 2).sum(axis=0)).clip(0)
+        return np.asarray(units.lengths / 2 * np.log((total + self.typical) / (left + self.typical)))
+
+    def shuffled(self, rng: np.random.Generator) -> Floats:
+        """Within entities. Without entity effects a unit's level is evidence too, so all rows are shuffled."""
+        panel = self.panel
+        if not panel.effects.entity:
+            return rng.permutation(self.residuals)
+        entities = panel.entities
+        moved = self.residuals[np.argsort(entities.codes() + rng.random(panel.n_rows), kind="stable")]
+        levels = panel.effects.entity.orthonormal(panel)
+        return np.asarray(moved - entities.combine(entities.gram(moved[None], levels), levels)[0])
