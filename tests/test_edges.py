@@ -109,3 +109,8 @@ def test_a_label_is_no_formula_in_a_spreadsheet(tmp_path):
     model(data, "y ~ x + EntityEffects", 1).fit(method="soft").shrunk_params.to_excel(tmp_path / "units.xlsx")
     cells = [cell for row in openpyxl.load_workbook(tmp_path / "units.xlsx").active for cell in row]
     assert {cell.data_type for cell in cells if "1+1" in str(cell.value)} == {"s"}
+
+
+def test_paths_of_a_constant_outcome_are_refused():
+    with pytest.raises(GPanelError, match="does not vary"):
+        model(grid(20, 6).assign(y=1.0), "y ~ GroupTimeEffects", None).fit(method="soft")

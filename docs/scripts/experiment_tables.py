@@ -25,6 +25,8 @@ SYMBOLS = {
     "design": "Design",
     "series": "Series",
     "gap": "Gap",
+    "slope": "Slope",
+    "claim": "Claim",
     "shape": "N × T",
     "regressor_sd": "Standard deviation",
 }
@@ -222,11 +224,11 @@ def soft_tables() -> dict[str, str]:
     }
     with_flaws = {
         "Bias": two(flaws["soft"]["slope_bias"], 3),
-        "Intervals": two(flaws["soft"]["slope_mean"]),
+        "Intervals": beside(flaws["soft"]["slope_mean"], flaws["soft"]["slope_least"]),
         "Set": with_size(flaws["soft"]),
         "Sorted in levels": two(flaws["soft"]["in_levels"]),
         "Mixture's bias": two(flaws["mixture"]["slope_bias"], 3),
-        "Its intervals": two(flaws["mixture"]["slope_mean"]),
+        "Its intervals": beside(flaws["mixture"]["slope_mean"], flaws["mixture"]["slope_least"]),
         "It warns": two(flaws["mixture"]["warns"]),
     }
     return {
@@ -277,6 +279,23 @@ def glm_tables() -> dict[str, str]:
     return {
         "glm_simulated": table(columns),
         "glm_real": table({"Set": with_size(real), "One group found": two(real["one_group"])}),
+    }
+
+
+def edge_tables() -> dict[str, str]:
+    binary = pd.read_csv(DOCS / "results" / "edges_binary.csv", index_col=["n_periods", "slope"])
+    binary["cell"] = two(binary["ratio"]) + " (" + two(binary["covered"]) + ")"
+    cells = {
+        f"{family.capitalize()}{'' if effects else ', effects of 0'}": rows["cell"]
+        for (family, effects), rows in binary.groupby(["family", "effects"], sort=False)
+    }
+    others, tests = (
+        pd.read_csv(DOCS / "results" / f"edges_{name}.csv", index_col=0) for name in ("others", "diagnostics")
+    )
+    return {
+        "edges_binary": table(cells),
+        "edges_others": table({"Share of draws": two(others["share"])}),
+        "edges_diagnostics": table({name: two(tests[name]) for name in tests.columns.drop("n_draws")}),
     }
 
 
@@ -339,7 +358,7 @@ def main() -> None:
     for page, tables in (
         ("experiments.md", paper_tables(ours) | appendix_tables()),
         ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables() | path_tables() | glm_tables()),
-        ("procedures.md", specification_tables() | reporting_tables()),
+        ("procedures.md", specification_tables() | reporting_tables() | edge_tables()),
     ):
         for name, content in tables.items():
             fill(page, name, content)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from gpanel._typing import Floats
-from gpanel.exceptions import ConvergenceWarning, InferenceWarning, warn
+from gpanel.exceptions import ConvergenceWarning, DataError, InferenceWarning, listing, warn
 from gpanel.fitting import checks
 from gpanel.fitting.base import BaseFit, BaseState, Inference, numbered
 from gpanel.fitting.estimators import EstimationOptions
@@ -20,11 +20,12 @@ from gpanel.intake.estimate_table import EstimateTable
 from gpanel.mixture.fit import MixtureFit
 from gpanel.parallel import one_blas_thread
 from gpanel.regression.covariance.base import Covariance
-from gpanel.tuning import ERROR_DEPENDENCE_LEVEL, LEAST_UNITS_TO_POOL, MOST_BY_DEFAULT
+from gpanel.tuning import ERROR_DEPENDENCE_LEVEL, LEAST_UNITS_TO_POOL, MOST_BY_DEFAULT, OUTLIER_WIDTH
 from gpanel.units.given import EstimateSorting, GivenEstimates, GivenUnits
 
 _INTERCEPTS = ("Intercept", "const")
 _MOST_LISTED = 4
+_FARTHEST = 1e8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,6 +57,7 @@ class EstimatesFit(BaseFit):
 
 
 def fit_estimates(table: EstimateTable, n_groups: int | None, options: EstimationOptions) -> BaseState:
+    _refuse_far_estimates(table)
     units = GivenUnits(GivenEstimates(table.params, table.cov, table.df), table.terms.isin(_INTERCEPTS), options.budget)
     if n_groups is None:
         numbers = GroupNumbers(default_candidates(len(table.units)), mixture_rule())
@@ -83,6 +85,17 @@ def fit_estimates(table: EstimateTable, n_groups: int | None, options: Estimatio
     if n_groups is None and fit.n_groups == MOST_BY_DEFAULT:
         warn(f"The BIC chose {fit.n_groups} groups, the most that it tried. Give more in n_groups.", ConvergenceWarning)
     return BaseState(fit, Covariance(matrix, errors.df), found.choice)
+
+
+def _refuse_far_estimates(table: EstimateTable) -> None:
+    """Beside such a value, the differences between the other units would be lost in rounding."""
+    distances = np.abs(table.params - np.median(table.params, axis=0))
+    usual = np.quantile(distances, OUTLIER_WIDTH, axis=0, method="lower") + np.median(table.bse, axis=0)
+    if (is_far := (distances > _FARTHEST * usual).any(axis=1)).any():
+        raise DataError(
+            f"The estimates of {listing(table.units[is_far])} lie {_FARTHEST:,.0f} times further out than most others. "
+            "If they stand for missing values or failed fits, leave those units out."
+        )
 
 
 def dependence_note(fit: EstimatesFit) -> str:

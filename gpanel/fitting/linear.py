@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpanel.exceptions import DataError, OptionError
+from gpanel.exceptions import DataError, OptionError, show
 from gpanel.fitting import checks
 from gpanel.fitting.base import Inference, numbered
 from gpanel.fitting.bias_checks import warn_of_departure, warn_of_lags
@@ -218,6 +218,8 @@ class LinearFitter:
         self.estimation.regression.require("method='soft' with GroupTimeEffects")
         self.metadata.calendar.require_order("method='soft'")
         products = self.data.products
+        if not products.panel.outcome_varies.any() and (self.metadata.effects.entity or np.ptp(products.panel.y) == 0):
+            raise DataError(f"The outcome {show(self.metadata.outcome)} does not vary, so there are no paths to sort.")
         self.metadata.effects.check_size(products.panel, n_groups=2)  # one group's path is as dear here as two
         counts = self._counts(wanted, products)
         numbers = GroupNumbers(counts, None, self.options.n_jobs, self.options.progress)

@@ -113,12 +113,19 @@ def two_clear_groups():
 
 
 @pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
-@pytest.mark.parametrize("far", [99, 9999, 1e12])
+@pytest.mark.parametrize("far", [99, 9999, 1e8])
 def test_one_far_estimate_leaves_the_groups_alone(far):
     params, bse = two_clear_groups()
     params.iloc[0] = far
     res = GroupedEstimates(params, bse).fit()
     assert_allclose(res.params, [params["b"][2::2].mean(), params["b"][1::2].mean()], atol=1e-3)
+
+
+def test_an_estimate_that_would_swamp_the_others_in_rounding_is_refused():
+    params, bse = two_clear_groups()
+    params.iloc[3] = 1e12
+    with pytest.raises(DataError, match="further out than most others"):
+        GroupedEstimates(params, bse).fit()
 
 
 def test_one_nearly_exact_estimate_leaves_the_other_group_alone():

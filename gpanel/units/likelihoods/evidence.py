@@ -65,6 +65,7 @@ class UnitEvidence:
     def __len__(self) -> int:
         return len(self.peaks)
 
+    @np.errstate(over="ignore", invalid="ignore")  # a trial step can overflow a count's mean, and is then rejected
     def densities(self, at: Parameters) -> DensitiesByGroup:
         by_group, extras = [], []
         for centre in at.centres:
