@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from gpanel.models.selection import GroupSelection
     from gpanel.postestimation.diagnostics.findings import HomogeneityTest
     from gpanel.report.diagnostics import Diagnostics
+    from gpanel.report.slope_regression import SlopeRegression
+    from gpanel.report.unit_comparison import UnitComparison
 
 __all__ = [
     "ConvergenceWarning",
@@ -53,6 +55,8 @@ __all__ = [
     "InferenceWarning",
     "MembershipConfidenceSet",
     "OptionError",
+    "SlopeRegression",
+    "UnitComparison",
     "__version__",
     "compare_sets",
     "datasets",
@@ -72,6 +76,8 @@ _HOMES = {
     "GroupedPanelResults": "models.ols_results",
     "HomogeneityTest": "postestimation.diagnostics.findings",
     "MembershipConfidenceSet": "membership.result",
+    "SlopeRegression": "report.slope_regression",
+    "UnitComparison": "report.unit_comparison",
     "compare_sets": "membership.result",
     "load": "models.results",
 }

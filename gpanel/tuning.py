@@ -199,3 +199,13 @@ KMEANS_HORIZON = 12  # the steps for which a start is assumed to keep its pace
 KMEANS_BAND_SHARE = 1 / 16  # of the units, which may move in a round
 KMEANS_LEAST_BAND = 512  # units; also those whose single moves are tried at the end
 KMEANS_SMOOTH_FROM = 128  # units; with fewer, a rough search can end far from the optimum
+
+# Claims about units
+
+FEWEST_SPANS = 8  # of periods, over which two units' errors are correlated. Persistent errors make the spans longer
+MOST_SPANS = 200
+WIDEST_UNIT_SLOPES = 2.0  # the standard deviation of a unit's other slopes, as their effect on a GLM's index
+MOST_SIMULATED_UNITS = 100  # up to so many, the critical value for ranks is simulated
+RANK_DRAWS = 8_000
+MOST_PAIRED_UNITS = 2_000  # beyond, ranks follow from the joint intervals, and no pair is tested by itself
+FEWEST_ROWS_FOR_UNIT_LAGS = 20  # an entity, below which the correction of its own slopes leaves a bias that matters

@@ -39,7 +39,9 @@ def _binary_scores(design: tuple[str, int, float, float], rng: np.random.Generat
     x = rng.normal(size=(500, n_periods)) + effects / 2
     errors = (rng.normal if family == "probit" else rng.logistic)(size=x.shape)
     data = _panel(x=x, y=1 * (slope * x + effects + errors > 0))
-    res = GroupedPanelGLM.from_formula("y ~ x + EntityEffects", data, 1, family=family).fit(membership=np.ones(500))
+    res = GroupedPanelGLM.from_formula("y ~ x + EntityEffects", data, 1, family=family).fit(
+        membership=dict.fromkeys(range(500), 1)
+    )
     return {"ratio": res.params.iloc[0] / slope, "covered": _covers(res, slope)}
 
 

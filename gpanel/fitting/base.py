@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -159,11 +159,15 @@ class BaseFit(ABC):
 
 @dataclass(eq=False)
 class BaseState:
-    """A fit with its covariance, or how to compute that on first use; a confidence set needs none."""
+    """A fit with its covariance, or how to compute that on first use; a confidence set needs none.
+
+    ``known_distributions`` has a row for each slope, with its mean and spread over units, once those were computed.
+    """
 
     fit: BaseFit
     covariance_source: Covariance | Callable[[], Covariance]
     selection: Choice | None = None
+    known_distributions: Floats | None = field(default=None, kw_only=True)
 
     @property
     def covariance(self) -> Covariance:

@@ -83,7 +83,8 @@ class GLMFitter:
         if n_groups is None and self.products.n_slopes:
             return self.select(None)
         n_groups = n_groups or 1
-        if n_groups == 1 and (not self.products.n_slopes or self.metadata.calendar.doubt):
+        calendar = self.metadata.calendar
+        if n_groups == 1 and (not self.products.n_slopes or (calendar.exists and calendar.doubt)):
             return self._at_labels(np.zeros(len(self.metadata.units), dtype=int), numbered(1))
         return self._softly(GroupNumbers([n_groups]))
 
@@ -114,7 +115,7 @@ class GLMFitter:
         check_unit_matrices(len(self.units), self.products.n_slopes)
         checks.check_model(self.metadata, most_groups)
         checks.check_searchable(self.products, self.metadata, most_groups, self.estimation.estimator)
-        self.metadata.calendar.require_order("Sorting the units")
+        self.metadata.calendar.require_order_if_dated("Sorting the units")
         columns = np.flatnonzero(self.products.basis.kept[self.metadata.columns.x])
         exact = self.plan is not None and is_short_binary(self.observed)
         evidence = UnitEvidence.gather(UnitLikelihoods.around(self.observed, self.pooled_index, columns, exact))

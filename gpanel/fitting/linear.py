@@ -141,7 +141,9 @@ class LinearFitter:
         """By default it whitens, unless the user chose, the model has a lagged outcome, or that changes the slopes."""
         estimation = self.estimation
         regression = soft_regression(self.data.products, estimation)
-        weighting = estimation.sorting or (IN_LEVELS if self.metadata.lagged_outcomes else WHITENED)
+        weighting = estimation.sorting or (
+            IN_LEVELS if self.metadata.lagged_outcomes or not self.metadata.calendar.exists else WHITENED
+        )
         try:
             by_paths = self.metadata.effects.group_specific and estimation.sorting is None
             units, numbers = self._path_units(wanted) if by_paths else self._slope_units(weighting, wanted)
@@ -277,7 +279,9 @@ class LinearFitter:
             if not find_basis(self.data.sample.panel)[0].columns.n_slopes:
                 raise DataError(f"{asked} describes group-specific slopes, and {checks.no_slopes(self.metadata)}")
             require_varying_outcome(self.data.sample.panel, self.metadata, asked)
-        if is_mixture or WEIGHTINGS[weighting].whitens:
+        if is_mixture:
+            self.metadata.calendar.require_order_if_dated(asked)
+        elif WEIGHTINGS[weighting].whitens:
             self.metadata.calendar.require_order(asked)
         return self.data.weighted(WEIGHTINGS[weighting].whitens, softly=estimation.method == "soft")
 

@@ -85,7 +85,9 @@ class UnitRows:
             raise FormulaError(f"The formula must be text such as 'south + np.log(income)', not {show(formula)}.")
         left, _, right = formula.rpartition("~")
         if left.strip() not in ("", "group"):
-            raise FormulaError(f"The outcome is the latent group, so write only the terms: {show(right.strip())}.")
+            raise FormulaError(
+                f"The outcome is the latent group or the slope, so write only the terms: {show(right.strip())}."
+            )
         specification = parse_formula(f"{_OUTCOME} ~ {right}", None)
         if specification.effects or specification.entity_series or specification.instruments:
             raise FormulaError("The formula takes characteristics of the units, and no effects or instruments.")

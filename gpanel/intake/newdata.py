@@ -19,10 +19,10 @@ from gpanel.intake.formula.lags import LagHistory, LagsFromFit
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.offsets import read_offset
 from gpanel.intake.sample import Sample
-from gpanel.intake.table.calendar import read_calendar
+from gpanel.intake.table.calendar import NO_TIME, read_calendar
 from gpanel.intake.table.columns import require_floats
 from gpanel.intake.table.frames import InputTable
-from gpanel.intake.table.keys import Keys, read_keys
+from gpanel.intake.table.keys import Keys, read_keys, row_numbers
 from gpanel.intake.table.labels import encode, factorize, is_blank, recode
 from gpanel.panel import Panel, Segments
 from gpanel.panel.entity_parts import EntitySeries
@@ -126,6 +126,8 @@ class NewRows:
         return None
 
     def column(self, labels: pd.Index) -> pd.Series:
+        if labels.name == NO_TIME:
+            return row_numbers(self.column(self.metadata.entities))
         level = self._unnamed_level(labels)
         if labels.name not in self.source and level is not None:
             return self.source.level(level)
@@ -136,6 +138,11 @@ class NewRows:
         entity, entities = encode(self.column(self.metadata.entities))
         calendar = self.metadata.calendar
         time = self.column(self.metadata.calendar.labels)
+        if not calendar.exists:
+            period = time.to_numpy()
+            longest = max(len(calendar.labels), period.max() + 1)
+            calendar = replace(calendar, labels=pd.RangeIndex(longest, name=NO_TIME))
+            return Keys(entity, period, entity, entities, calendar, entities)
         codes, found = factorize(time)
         places = calendar.labels.get_indexer(found)
         if (places < 0).any():
@@ -209,7 +216,9 @@ def join_new_units(
     old = sample.panel
     new = NewRows(data, metadata, sample.lag_history)
     entity, time, unit = map(new.column, (metadata.entities, metadata.calendar.labels, metadata.units))
-    keys = read_keys(new.source, entity, time, unit if metadata.nested else None)
+    keys = read_keys(
+        new.source, entity, time if metadata.calendar.exists else NO_TIME, unit if metadata.nested else None
+    )
     values, complete = new.series(variables, trust)
     complete &= keys.complete
     found = {role: read_offset(new.evaluator(variables, trust), code, role) for role, code in offsets.items()}

@@ -98,6 +98,8 @@ def build_sample(source: InputTable, arguments: ModelArguments) -> tuple[Sample,
     evaluator = Evaluator(source, Lags(lambda: keys, record=True), arguments.namespace, Scope(), {}, keys.complete)
     terms, effects = take_out_keys(arguments.absorbed, arguments.specification.effects, keys)
     arguments = arguments.with_effects(effects)
+    if effects.time or arguments.specification.entity_series:
+        keys.calendar.require_periods("A model with time effects, trends or factors")
     categories = [Categories.read(term, source) for term in terms]
     offsets = {role: read_offset(evaluator, given, role) for role, given in arguments.offsets.items()}
     factors, keep, n_singletons = _factors_and_rows(evaluator, row_filter, arguments, categories, offsets)
@@ -135,6 +137,7 @@ def build_sample(source: InputTable, arguments: ModelArguments) -> tuple[Sample,
         weights=weights,
         absorbed=joint_cells([each.codes[rows] for each in categories], sizes) if categories else None,
         n_absorbed=sum(sizes),
+        dated=keys.calendar.exists,
     )
     panel = with_lags_in_values(panel)
     levels = {code: factor.levels for code, factor in factors.items() if factor.levels is not None}

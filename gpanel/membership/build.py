@@ -137,7 +137,7 @@ def _from_rows(state: LinearState, procedure: Procedure, chosen: Ints | None) ->
     metadata = fit.metadata
     several = fit.n_groups > 1
     if procedure.needs_time_order and several:
-        metadata.calendar.require_order(f"variance={procedure.variance!r}")
+        metadata.calendar.require_order_if_dated(f"variance={procedure.variance!r}")
     if procedure.beta or procedure.target == "nearest":
         asked = "Unit selection (beta > 0)" if procedure.beta else "target='nearest'"
         fit.options.regression.require(asked)

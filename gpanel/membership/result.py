@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.multitest import multipletests
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import (
@@ -21,9 +22,10 @@ from gpanel.fitting.base import BaseFit
 from gpanel.intake.arguments import by_unit, unit_positions
 from gpanel.intake.table.labels import plain_index, sort_order
 from gpanel.membership.cautions import Caution
+from gpanel.membership.obstacles import obstacle_note
 from gpanel.membership.procedure import Procedure
 from gpanel.membership.sets import Sets
-from gpanel.options import strict_keywords, suggestion
+from gpanel.options import number, strict_keywords, suggestion
 from gpanel.report import maps, plots
 from gpanel.report.set_summary import SetDescription, comparison_summary, set_summary
 from gpanel.report.tables import Report
@@ -216,6 +218,24 @@ class MembershipConfidenceSet:
         first, second = self._sets.contains[unit_positions(self._units, [a, b], "separated()")]
         return not (first & second).any()
 
+    @strict_keywords
+    def discoveries(self, fdr: float = 0.05) -> pd.Series:
+        """The units that can be named with their group, if a share ``fdr`` of those named may be wrong on average.
+
+        The set allows no error at all, at its level, so this list is longer. It is Benjamini and Hochberg's (1995), on
+        each unit's test of its other groups. With one group it is empty.
+
+        Returns
+        -------
+        Series
+            The group of each unit that is named.
+        """
+        fdr = number("fdr", fdr, 0, 1)
+        is_named = np.zeros(len(self._units), dtype=bool)
+        if self._fit.n_groups > 1 and (placed := ~self._unplaced).any():
+            is_named[placed] = multipletests(self._sets.tails.largest(~self._sets.own, 1.0)[placed], fdr, "fdr_bh")[0]
+        return self.membership[is_named]
+
     def to_frame(self) -> pd.DataFrame:
         """The paper's table, indexed by unit: group, p-value, cardinality and set.
 
@@ -249,7 +269,8 @@ class MembershipConfidenceSet:
         -------
         Summary
         """
-        described = replace(describe_set(self), cautions=self.cautions + self._diagnostic_notes)
+        obstacle = obstacle_note(self._fit, self._sets, self._positions)
+        described = replace(describe_set(self), cautions=self.cautions + self._diagnostic_notes, obstacle=obstacle)
         return set_summary(described, max_units, title)
 
     @strict_keywords

@@ -24,6 +24,7 @@ from gpanel.intake.formula.parsing import parse_formula
 from gpanel.intake.formula.scope import Scope, caller_namespace
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.intake.sample import ModelArguments, build_sample
+from gpanel.intake.table.calendar import NO_TIME
 from gpanel.intake.table.frames import InputTable
 from gpanel.intake.table.keys import key_columns, read_keys
 from gpanel.intake.table.subset import Subset, WholeTime
@@ -109,7 +110,7 @@ class PanelModel(Generic[Results]):
             The number of groups. If None, :meth:`fit` selects it.
         entity, time : str, optional
             The columns or index levels that identify a time series and a period. By default, a
-            two-level (entity, time) index.
+            two-level (entity, time) index. Leave ``time`` out if the rows have none, as with pupils in schools.
         unit : str, optional
             What belongs to a group, if it holds several entities: the state of each county.
         common : str, optional
@@ -149,7 +150,8 @@ class PanelModel(Generic[Results]):
         whole_time = None
         if subset is not None:
             chosen = Subset.read(source, subset)
-            whole_time = WholeTime(key_columns(source, entity, time)[1], chosen.keep)
+            periods = key_columns(source, entity, time)[1]
+            whole_time = None if periods.name == NO_TIME else WholeTime(periods, chosen.keep)
             source = chosen.table()
             entity, time, unit, weights = chosen.arguments((entity, time, unit, weights))
         namespace = caller_namespace(eval_env)

@@ -22,6 +22,7 @@ from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.mixture.unit_estimates import NORMAL_DF
 from gpanel.models.reporting import ReportingResults
 from gpanel.options import number, strict_keywords
+from gpanel.postestimation.claims.sources import with_distributions
 from gpanel.postestimation.classification import join_estimates
 from gpanel.postestimation.unit_tables import UnitTables
 from gpanel.regression.kinds import ORDINARY
@@ -29,6 +30,7 @@ from gpanel.report import fit_summary, render
 from gpanel.report.notes import mixture_notes
 from gpanel.report.result_frame import ResultFrame
 from gpanel.report.tables import Report, facts_table
+from gpanel.report.unit_summary import one_group_notes, one_group_tables
 from gpanel.storage import files
 
 
@@ -207,7 +209,7 @@ class GroupedEstimatesResults(ReportingResults):
     @strict_keywords
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
         """The coefficient table, with intervals at level 1 − ``alpha``, as a statsmodels ``Summary``."""
-        state = self._state
+        state = with_distributions(self._state)
         fit = self._fit
         left = [("Method", fit.options.estimator.label), ("Groups", fit.n_groups), ("Units", f"{self.nobs:,}")]
         right = [("Parameters", fit.mixture.n_parameters), ("BIC", render.number(self.bic))]
@@ -218,7 +220,7 @@ class GroupedEstimatesResults(ReportingResults):
             facts_table(left, right),
             fit_summary.coefficient_table(state, number("alpha", alpha, 0, 1), fit.names),
         ]
-        return Report(title or "Grouped Estimates", tables, notes)
+        return Report(title or "Grouped Estimates", tables + one_group_tables(state), notes + one_group_notes(state))
 
     @strict_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:

@@ -21,6 +21,7 @@ from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.models.panel_results import PanelResults
 from gpanel.options import choice, flag, number, strict_keywords
 from gpanel.postestimation import prediction
+from gpanel.postestimation.claims.sources import with_distributions
 from gpanel.postestimation.diagnostics.findings import diagnose_glm
 from gpanel.postestimation.marginal_effects import marginal_effects, with_margins
 from gpanel.postestimation.unit_tables import UnitTables
@@ -218,22 +219,24 @@ class GroupedPanelGLMResults(PanelResults):
         xname: Sequence[str] | None = None,
     ) -> Report:
         """The coefficient table, as a statsmodels ``Summary``. See :meth:`GroupedPanelResults.summary`."""
-        return glm_summary(self._state, SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname))
+        return glm_summary(
+            with_distributions(self._state), SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname)
+        )
 
     @strict_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write the results to a file that :func:`gpanel.load` reads; with ``remove_data``, without the rows."""
-        state = with_margins(self._state)
+        state = with_margins(with_distributions(self._state))
         state = state.without_data() if flag("remove_data", remove_data) else state
         files.save(files.Saved("GroupedPanelGLM", state, self.model.n_groups), fname)
 
     def remove_data(self) -> None:
         """Drop the rows of the data. All still works but ``diagnostics`` and predictions for the fit's own rows."""
-        self._state = with_margins(self._state).without_data()
+        self._state = with_margins(with_distributions(self._state)).without_data()
         self.model = self.model._results(self._state).model
 
     def _unit_tables(self) -> UnitTables:
         raise OptionError(
             "A unit's own slopes are often infinite in a binary or count model, so there are none to show. See "
-            "membership_probabilities."
+            "compare_units(), which gives each an interval."
         )

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from gpanel.exceptions import OptionError
+from gpanel.fitting.state import LinearState
 from gpanel.grouping.kmeans.driver import SearchReport
 from gpanel.membership.build import membership_cs, procedure_for
 from gpanel.membership.coverage_check import coverage_check
@@ -17,6 +18,7 @@ from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.membership.scores import CoverageStudy
 from gpanel.models.vocabulary import RegressionVocabulary
 from gpanel.options import flag, in_statsmodels_order, number, strict_keywords
+from gpanel.postestimation.claims.sources import with_distributions
 from gpanel.postestimation.classo_estimates import ClassoEstimates, classo_estimates
 from gpanel.postestimation.diagnostics.findings import diagnose
 from gpanel.postestimation.diagnostics.invented_groups import with_equal_slopes_tested
@@ -321,7 +323,7 @@ class GroupedPanelResults(RegressionVocabulary):
         Report
         """
         options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname, flag("slim", slim))
-        return fit_summary(with_equal_slopes_tested(self._state), options)
+        return fit_summary(self._completed(), options)
 
     @strict_keywords
     @in_statsmodels_order("float_format")
@@ -339,7 +341,7 @@ class GroupedPanelResults(RegressionVocabulary):
         The arguments are those of :meth:`summary`, and a ``float_format`` such as ``"%.3f"``.
         """
         options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname)
-        return fit_summary2(with_equal_slopes_tested(self._state), options, float_format)
+        return fit_summary2(self._completed(), options, float_format)
 
     @strict_keywords
     def plot_time_effects(self, *, alpha: float = 0.05, ax: Any = None) -> Figure:
@@ -380,11 +382,15 @@ class GroupedPanelResults(RegressionVocabulary):
     @strict_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write the results to a file that :func:`gpanel.load` reads; with ``remove_data``, without the rows."""
-        state = with_equal_slopes_tested(self._state)
+        state = self._completed()
         state = state.without_data() if flag("remove_data", remove_data) else state
         files.save(files.Saved("GroupedPanelOLS", state, self.model.n_groups), fname)
 
     def remove_data(self) -> None:
         """Drop the rows of the data. Tables, tests and predictions for new data still work; sets do not."""
-        self._state = with_equal_slopes_tested(self._state).without_data()
+        self._state = self._completed().without_data()
         self.model = self.model._results(self._state).model
+
+    def _completed(self) -> LinearState:
+        """The state, with what a summary shows that is computed from the rows on first use."""
+        return with_distributions(with_equal_slopes_tested(self._state))

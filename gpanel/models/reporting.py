@@ -12,21 +12,19 @@ from gpanel._typing import Bools
 from gpanel.exceptions import OptionError
 from gpanel.intake.formula.scope import caller_namespace
 from gpanel.models.results import GroupedResults
+from gpanel.models.unit_results import UnitResults
 from gpanel.options import number, strict_keywords
-from gpanel.postestimation import averages, characteristics, derived
+from gpanel.postestimation import characteristics, derived
 from gpanel.postestimation import characteristics as agreement
+from gpanel.postestimation.claims.sources import with_distributions
 from gpanel.postestimation.classification import classify
 from gpanel.report import result_frame as group_tables
 from gpanel.report.logit import MembershipLogit
 from gpanel.report.result_frame import Crosstab, ResultFrame, titled
-
-_AVERAGED = (
-    "Each slope is the mean over the units in which its regressor varies. Its standard error includes the error in the "
-    "groups' shares."
-)
+from gpanel.report.unit_summary import average_table
 
 
-class ReportingResults(GroupedResults):
+class ReportingResults(UnitResults):
     """Who is in each group, and functions of the coefficients."""
 
     # Who is in each group
@@ -132,7 +130,9 @@ class ReportingResults(GroupedResults):
         """Each slope averaged over the units that inform it, followed by any common coefficients.
 
         Every unit counts once, whereas a pooled regression favours those whose regressor varies most. A unit informs
-        a slope if its regressor varies in it. The standard error includes the error in the groups' shares.
+        a slope if its regressor varies in it. The standard error includes the error in the groups' shares. If the fit
+        found a ``spread`` within groups, their coefficients favour such units too, and the result is the mean of
+        :meth:`heterogeneity` instead.
 
         Parameters
         ----------
@@ -145,8 +145,7 @@ class ReportingResults(GroupedResults):
             A row for each term, with its ``estimate``, ``std_err``, ``lower`` and ``upper``.
         """
         alpha = number("alpha", alpha, 0, 1)
-        found = averages.average_params(self._state)
-        return group_tables.derived_table(self._state, found, alpha, "Average Slopes", _AVERAGED)
+        return average_table(with_distributions(self._state), alpha)
 
     @strict_keywords
     def delta_method(self, function: Callable[[pd.Series], Any], alpha: float = 0.05) -> ResultFrame:

@@ -211,7 +211,7 @@ class Dependence:
 
     def __init__(self, panel: Layout, by_unit: bool) -> None:
         self.panel = panel
-        self.by_unit = by_unit and panel.nested
+        self.by_unit = by_unit and panel.nested and panel.dated
 
     @cached_property
     def within_entities(self) -> Smoother:

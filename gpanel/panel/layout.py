@@ -29,6 +29,8 @@ class Layout:
         The errors' AR(1) coefficient on the calendar. Unless it is 0, weighing a series also whitens it.
     absorbed, n_absorbed
         Under absorbed effects, each row's place among them for each term, as (terms, rows), and their number.
+    dated
+        False if the data has no time. ``period`` then only numbers each entity's rows, whose order means nothing.
     """
 
     period: Ints
@@ -39,6 +41,7 @@ class Layout:
     rho: float = 0.0
     absorbed: Ints | None = None
     n_absorbed: int = 0
+    dated: bool = True
 
     @property
     def n_rows(self) -> int:
@@ -165,7 +168,7 @@ class Layout:
     @cached_property
     def adjacent(self) -> Bools:
         """Whether each row but the first follows the row before it, in one entity and with no gap."""
-        follows = np.diff(self.period) == 1
+        follows = (np.diff(self.period) == 1) & self.dated
         follows[self.entities.starts[1:] - 1] = False
         return follows
 

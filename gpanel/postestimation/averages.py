@@ -20,7 +20,7 @@ from gpanel.tuning import PRIOR_UNITS
 _NO_SHARE = 1e-9
 
 
-def average_params(state: BaseState) -> Derived:
+def group_averages(state: BaseState) -> Derived:
     fit = state.fit
     terms = fit.slope_terms
     if not terms:

@@ -65,6 +65,7 @@ def mean_paths(state: PanelState, column: Any, data: Any, namespace: Mapping[str
     fit = state.fit
     rows = unit_rows(state, data, "plot_groups()")
     calendar = fit.metadata.calendar
+    calendar.require_periods("A plot over time")
     if data is None:
         period = np.full(len(rows.unit), -1)
         period[state.sample.positions] = state.sample.panel.period

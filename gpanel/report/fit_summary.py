@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from gpanel.report.notes import (
 )
 from gpanel.report.render import Table, number, percent
 from gpanel.report.tables import Report, Report2, SafeTable, estimates_table, facts_table
+from gpanel.report.unit_summary import one_group_notes, one_group_tables
 from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS, PLAINLY_APART
 from gpanel.units.paths.model import PathSorting
 
@@ -214,7 +215,11 @@ def _instrument_notes(fit: LinearFit) -> list[str]:
 
 def omission_notes(fit: PanelFit) -> list[str]:
     metadata = fit.metadata
-    notes = []
+    notes = (
+        []
+        if metadata.calendar.exists
+        else ["The rows have no time, so a unit's own slopes take them to be independent."]
+    )
     if metadata.n_dropped:
         cause = "a missing value or zero weight" if metadata.weights else "a missing value"
         n_missing = metadata.n_dropped - metadata.n_singletons
@@ -330,11 +335,11 @@ def fit_summary(state: LinearState, options: SummaryOptions) -> Report:
     names = coefficient_names(state.fit, options.xname)
     if names or state.fit.path_errors is None:
         tables.append(coefficient_table(state, options.alpha, names))
-    return Report(options.title or _TITLE, tables, _notes(state))
+    return Report(options.title or _TITLE, tables + one_group_tables(state), _notes(state) + one_group_notes(state))
 
 
 def fit_summary2(state: LinearState, options: SummaryOptions, float_format: str | None) -> Report2:
-    first = fit_summary(state, options)
+    first = fit_summary(replace(state, known_distributions=None), options)
     frame = coefficient_frame(state, options.alpha, coefficient_names(state.fit, options.xname))
     report = Report2(first, [pd.DataFrame(first.tables[0].full.rows), frame])
     if float_format is not None:

@@ -11,6 +11,7 @@ from gpanel.report import fit_summary
 from gpanel.report.notes import mixture_notes, pooled_note, shared_regressor_notes
 from gpanel.report.render import number
 from gpanel.report.tables import Report, facts_table
+from gpanel.report.unit_summary import one_group_notes, one_group_tables
 
 
 def glm_summary(state: GLMState, options: fit_summary.SummaryOptions) -> Report:
@@ -41,7 +42,11 @@ def glm_summary(state: GLMState, options: fit_summary.SummaryOptions) -> Report:
         notes += pooled_note(fit, "maximum likelihood")
     notes += fit_summary.selection_notes(state) + mixture_notes(fit) + fit_summary.omission_notes(fit)
     tables = [facts_table(left, right), fit_summary.coefficient_table(state, options.alpha, names)]
-    return Report(options.title or "Grouped Panel GLM Results", tables, list(filter(None, notes)))
+    return Report(
+        options.title or "Grouped Panel GLM Results",
+        tables + one_group_tables(state),
+        list(filter(None, notes)) + one_group_notes(state),
+    )
 
 
 def _left_out_note(state: GLMState) -> str:

@@ -1,8 +1,8 @@
-"""The three maps of Dzemski and Okui's application, as tiles of US states or on the user's own shapes."""
+"""Maps of the units, as tiles of US states or on the user's own shapes."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ABSENT = "#F2F2F2"  # the fill of a place with no unit
+_UNDECIDED = "#F3E9CF"
 _ABSENT_INK = "#999999"
 _BORDER = "#555555"
 _FIGURE_INCHES = (7.2, 4)
@@ -32,6 +33,15 @@ _TILE_COLUMNS = (-0.55, 10.55)  # 11 columns and a margin
 _TILE_ROWS = (7.55, -0.55)  # 8 rows, counted from the top
 _LUMA = (0.299, 0.587, 0.114)  # the perceived brightness of red, green and blue
 _DARK = 0.5  # on a fill of less brightness, white text reads better than black
+
+
+class _Classes(NamedTuple):
+    """Each unit's class, the classes' names and colours, and the legend's title."""
+
+    of_units: Ints
+    names: list[str]
+    colours: list[Any]
+    title: str
 
 
 def draw(
@@ -49,14 +59,32 @@ def draw(
     Those marked in the column ``unplaced`` get a class of their own, on every kind of map.
     """
     choice("kind", kind, ("group", "pvalue", "cardinality"))
-    if geodata is None and on is not None:
-        raise OptionError("on= names a column of geodata=, which was not given.")
     classes, names, colours, title = _classes(frame, groups, alpha, kind)
     if n_unplaced := int(frame["unplaced"].sum()):
         classes = np.where(frame["unplaced"], len(names), classes)
         names = [*names, f"Cannot be placed ({n_unplaced:,})"]
         colours = [*colours, canvas.UNPLACED]
-    places = _tile_units(frame.index) if geodata is None else _shape_units(frame.index, geodata, on)
+    figure_axes = _draw_classes(frame.index, _Classes(classes, names, colours, title), geodata, on, ax)
+    canvas.print_cautions(figure_axes, cautions, below=4)
+    return figure_axes.figure
+
+
+def draw_sides(sides: pd.Series, value: str, title: str, geodata: Any, on: str | None, ax: Any) -> Figure:
+    """Map the units that are surely above a value (1), below it (−1), neither (0), or without a slope (NaN)."""
+    classes = (1 - sides).fillna(3).to_numpy(dtype=int)
+    counts = np.bincount(classes, minlength=3)
+    labels = (f"Above {value}", "Cannot tell", f"Below {value}", "No slope of its own")
+    names = [f"{label} ({count:,})" for label, count in zip(labels, counts, strict=False)]
+    colours = [canvas.VERMILION, _UNDECIDED, canvas.BLUE, canvas.UNPLACED][: len(names)]
+    title = "\n".join(canvas.text(line, _LONGEST_NAME + 6) for line in title.splitlines())
+    return _draw_classes(sides.index, _Classes(classes, names, colours, title), geodata, on, ax).figure
+
+
+def _draw_classes(units: pd.Index, drawn: _Classes, geodata: Any, on: str | None, ax: Any) -> Any:
+    if geodata is None and on is not None:
+        raise OptionError("on= names a column of geodata=, which was not given.")
+    classes, names, colours, title = drawn
+    places = _tile_units(units) if geodata is None else _shape_units(units, geodata, on)
     fills = [colours[classes[place]] if place >= 0 else _ABSENT for place in places]
     ax = canvas.axes_for(ax, *_FIGURE_INCHES, "compressed")
     from matplotlib.colors import to_hex
@@ -70,8 +98,7 @@ def draw(
         names = [*names, "No data"]
         colours = [*colours, _ABSENT]
     _legend(ax, names, colours, title)
-    canvas.print_cautions(ax, cautions, below=4)
-    return ax.figure
+    return ax
 
 
 def _legend(ax: Any, names: list[str], colours: list[Any], title: str) -> None:

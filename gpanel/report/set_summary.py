@@ -22,7 +22,10 @@ _MARK = "*"
 _MARKED = f"{_MARK} The test rejects the estimated group too, so no fitted group describes this unit."
 _READING = "The p-value is the least alpha at which a unit's set is its estimated group alone."
 _ONE_GROUP = "With one group there is nothing to classify."
-_TRIVIAL = f"{_ONE_GROUP} Every set is that group, whatever the data. It is no evidence that slopes are equal."
+_TRIVIAL = (
+    f"{_ONE_GROUP} Every set is that group, whatever the data. It is no evidence that slopes are equal. The fit's "
+    "compare_units() says which units' slopes differ, and its heterogeneity() how far."
+)
 _NO_TEST = "n/a"
 _NO_GROUP = "none"
 _UNPLACED = "Cannot be placed"
@@ -45,6 +48,8 @@ class SetDescription:
         Whether a unit's estimated group fails its own test.
     unplaced
         Whether a unit's data says nothing of its group. With one group, no unit is.
+    obstacle
+        If few units are pinned, why that is and what to do.
     """
 
     frame: pd.DataFrame
@@ -58,6 +63,7 @@ class SetDescription:
     cautions: list[str]
     rejected: pd.Series
     unplaced: pd.Series
+    obstacle: str = ""
 
     @property
     def method(self) -> list[tuple[str, str]]:
@@ -116,7 +122,7 @@ def _cells(cs: SetDescription, units: pd.Index) -> list[list[str]]:
     ]
 
 
-def _unit_table(table: Table, max_units: Any) -> SafeTable:
+def unit_table(table: Table, max_units: Any) -> SafeTable:
     if isinstance(max_units, str):
         choice("max_units", max_units, ("auto",))
         return SafeTable(table, _SHORTENED if len(table.rows) > _ALL_ON_SCREEN else None)
@@ -141,7 +147,7 @@ def set_summary(cs: SetDescription, max_units: Any, title: str | None) -> Report
         for unit, group, cells in zip(frame.index, cs.shown_groups, _cells(cs, frame.index), strict=True)
     ]
     headings = [str(frame.index.name), "group", *cs.headings]
-    units = _unit_table(Table(rows, "l" + "r" * (len(headings) - 2) + "l", headings), max_units)
+    units = unit_table(Table(rows, "l" + "r" * (len(headings) - 2) + "l", headings), max_units)
     title = title or "Confidence Set for Group Membership"
     facts = [("Units", f"{len(frame):,}"), ("Groups", cs.n_groups), *cs.counts]
     if cs.n_groups == 1:
@@ -153,6 +159,7 @@ def set_summary(cs: SetDescription, max_units: Any, title: str | None) -> Report
     )
     notes = [
         f"A set holds the groups that the data cannot rule out. With {percent(1 - cs.alpha)} confidence, {promise}.",
+        *filter(None, [cs.obstacle]),
         _READING,
         *cs.scope_notes,
     ]
@@ -195,7 +202,7 @@ def comparison_summary(
             shared = all(note in other.scope_notes + other.cautions for other in sets)
             notes.append(note if shared else f"{name}: {note}")
     tables = [_nothing_to_classify()] if trivial else []
-    tables += [SafeTable(header), _unit_table(_side_by_side(names, sets, same_groups), max_units)]
+    tables += [SafeTable(header), unit_table(_side_by_side(names, sets, same_groups), max_units)]
     return Report(title or "Confidence Sets for Group Membership", tables, list(dict.fromkeys(notes)))
 
 

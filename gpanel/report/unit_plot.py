@@ -1,4 +1,4 @@
-"""The figure of the units' own slopes against their groups' centres."""
+"""Figures of the units' own slopes: against their groups' centres, and against each other."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NAMED = 60  # units that are named one by one
+_MOST_NAMED_ALONE = 70  # the same, in a figure of one panel
 _MOST_DRAWN = 2_000  # of a larger panel, so many at even steps through the figure's order
 _PANELS_IN_A_ROW = 4
 
@@ -87,6 +88,47 @@ def unit_slopes_plot(
     else:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), **legend)
     return panels[0].figure
+
+
+def comparison_plot(frame: pd.DataFrame, term: str, reference: tuple[float, str], level: str, ax: Any) -> Figure:
+    """``frame`` has each unit's ``estimate``, ``lower`` and ``upper``, and its ``side`` of the reference value."""
+    value, name = reference
+    counts = frame["side"].value_counts()
+    named = len(frame) <= _MOST_NAMED_ALONE
+    frame = frame.sort_values("estimate", ascending=False, kind="stable")[:: -(-len(frame) // _MOST_DRAWN)]
+    ax = canvas.axes_for(ax, 6, 1.2 + (0.13 * max(len(frame), 12) if named else 4))
+
+    # A few very wide intervals must not squeeze the rest, so they run off the axes.
+    bounds = frame[["lower", "upper"]].where(np.isfinite)
+    reach = np.nan_to_num(bounds.sub(frame["estimate"].where(np.isfinite), axis=0).abs().median().max(), nan=1.0)
+    shown = np.concatenate(
+        [[value], frame["estimate"], frame["lower"][frame["side"] > 0], frame["upper"][frame["side"] < 0]]
+    )
+    shown = shown[np.isfinite(shown)]
+    left = max(shown.min() - 3 * reach, min(np.nan_to_num(bounds["lower"].min(), nan=-np.inf), shown.min()))
+    right = min(shown.max() + 3 * reach, max(np.nan_to_num(bounds["upper"].max(), nan=np.inf), shown.max()))
+    margin = 0.03 * (right - left)
+    left, right = left - margin, right + margin
+
+    rows = np.arange(len(frame))
+    styles = {
+        1: (canvas.VERMILION, f"Above {name}"),
+        0: (canvas.GREY, "Cannot tell"),
+        -1: (canvas.BLUE, f"Below {name}"),
+    }
+    for side, (colour, label) in styles.items():
+        if (own := (frame["side"] == side).to_numpy()).any():
+            estimates, lower, upper = frame.loc[own, ["estimate", "lower", "upper"]].clip(left, right).to_numpy().T
+            ax.hlines(rows[own], lower, upper, color=colour, linewidth=1.1 if named else 0.4, alpha=0.7)
+            style = {"color": colour, "markersize": 3.5 if named else 1.5, "label": f"{label} ({counts[side]:,})"}
+            ax.plot(estimates, rows[own], "o", **style)
+    ax.axvline(value, color="black", linewidth=0.8, zorder=0)
+    ax.set(xlim=(left, right), ylim=(len(rows) - 0.2, -0.8), xlabel=f"Slope on {text(term)}, {level} intervals")
+    ax.set_yticks(rows if named else [], [text(unit, 24) for unit in frame.index] if named else [], fontsize=7.5)
+    ax.tick_params(axis="y", length=0)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=8.5, columnspacing=1)
+    canvas.open_frame(ax)
+    return ax.figure
 
 
 def _panels(count: int, height: float) -> list[Any]:

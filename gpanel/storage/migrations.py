@@ -58,6 +58,7 @@ def _from_3(document: Document) -> None:
     if document["selection"] is not None:
         document["selection"]["overruled"] = False
     fit["shared_regressors"] = []
+    document["distributions"] = None
     if document["kind"] == "GroupedEstimates":
         fit["moderated"] = False
         return

@@ -207,6 +207,6 @@ def read_grouped_estimates(document: Entry) -> BaseState:
     sorting = EstimateSorting(mixture, Coefficients.from_vector(centres.ravel(), *centres.shape), given)
     options = EstimationOptions(**pick(entry["plan"], _ESTIMATES_PLAN))
     fit = EstimatesFit(**read_groups(entry), options=options, table=table, sorting=sorting)
-    state = BaseState(fit, *read_inference(document))
+    state = BaseState(fit, *read_inference(document), known_distributions=document["distributions"])
     check_groups(state)
     return state

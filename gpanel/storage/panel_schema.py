@@ -79,6 +79,7 @@ def read_panel_part(document: Entry) -> tuple[Entry, Entry]:
     of_state = {
         "covariance_source": covariance,
         "selection": selection,
+        "known_distributions": document["distributions"],
         "data": document["rows"] and ModelData(_read_sample(document["rows"], metadata)),
         "known_varies": document["statistics"]["varies"],
         "known_shifts": shifts and EffectShifts(**pick(shifts, _SHIFTS)),
@@ -186,6 +187,7 @@ def _read_sample(entry: Entry, metadata: ModelMetadata) -> Sample:
         units=Segments(entry["unit_bounds"]),
         columns=metadata.columns,
         effects=metadata.effects,
+        dated=metadata.calendar.exists,
         **pick(entry, _PANEL),
     )
     history = entry["lag_history"] and _read_history(entry["lag_history"])

@@ -93,6 +93,7 @@ def write_inference(state: BaseState) -> Entry:
     parts = pick(covariance.satterthwaite, _SATTERTHWAITE)
     degrees = {"df": np.array(covariance.df), "satterthwaite": parts, "coefficient_df": covariance.coefficient_df}
     entry: Entry = {"covariance": {"matrix": covariance.matrix, "draws": covariance.draws, **degrees}}
+    entry["distributions"] = state.known_distributions
     if state.selection is None:
         return {**entry, "selection": None}
     columns = {name: values.to_numpy() for name, values in state.selection.table.reset_index().items()}

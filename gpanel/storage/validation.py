@@ -16,6 +16,7 @@ from gpanel.limits import MAX_CELLS, MAX_COLUMNS, MAX_GROUPS
 from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.panel.effects import AbsorbedEffects
 from gpanel.panel.entity_parts import EntitySeries
+from gpanel.postestimation.claims.population import Distribution
 from gpanel.regression.coefficients import Coefficients
 from gpanel.regression.glm.families import FAMILIES
 from gpanel.regression.without_rows import N_SHIFTS, Outline, Runs
@@ -117,6 +118,9 @@ def check_groups(state: BaseState) -> None:
         check_array("slope_error", mixture.slope_error, "f", fit.n_groups, p, p)
         if mixture.units is not None:
             _check_units(mixture.units, n_units, fit.n_groups, p, fit.has_spread_model)
+    if (known := state.known_distributions) is not None:
+        check_array("distributions", known, "f", None, len(Distribution._fields))
+        _require(len(known) in (0, len(fit.slope_terms)), "distributions")
     size = len(fit.shown)
     check_array("the bootstrap's draws", state.covariance.draws, "f", None, size, optional=True)
     check_array("the covariance", state.covariance.matrix, "f", size, size)

@@ -15,6 +15,8 @@ from gpanel.exceptions import DataError, DataWarning, show, warn
 from gpanel.intake.table.dates import MisleadingOrder, UncertainOrder, time_keys
 from gpanel.intake.table.labels import factorize, in_order, recode, sort_order
 
+NO_TIME = "(no time)"  # the name of a calendar that only numbers each entity's rows
+
 _MIXED_LAGS = "A lag goes back one period of the data, so lags have mixed lengths."
 _ALIKE = 1.5  # steps within this ratio are even: months of 28 to 31 days, or a week that a holiday shortens
 _PARTS_OF_A_YEAR = (2, 4, 12, 52, 53)
@@ -29,7 +31,21 @@ class Calendar:
     labels: pd.Index
     doubt: str | None = None
 
+    @property
+    def exists(self) -> bool:
+        return self.labels.name != NO_TIME
+
+    def require_periods(self, purpose: str) -> None:
+        if not self.exists:
+            raise DataError(f"{purpose} needs periods, and the model has no time column. Name one in time=.")
+
+    def require_order_if_dated(self, purpose: str) -> None:
+        """For what allows for serial correlation, which rows without a time cannot have."""
+        if self.exists:
+            self.require_order(purpose)
+
     def require_order(self, purpose: str) -> None:
+        self.require_periods(purpose)
         if self.doubt is not None:
             raise DataError(
                 f"{purpose} needs the order of the periods, and the time column {show(self.labels.name)} has no "
@@ -52,6 +68,9 @@ class Calendar:
 
 def read_calendar(series: pd.Series) -> tuple[Ints, Calendar]:
     """Each row's position on the calendar, or -1, and the calendar."""
+    if series.name == NO_TIME:
+        codes = series.to_numpy()
+        return codes, Calendar(pd.RangeIndex(codes.max(initial=0) + 1, name=NO_TIME), "there is none")
     codes, labels = factorize(series)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:

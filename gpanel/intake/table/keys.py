@@ -11,7 +11,7 @@ import pandas as pd
 
 from gpanel._typing import Bools, Ints
 from gpanel.exceptions import DataError, counted, show
-from gpanel.intake.table.calendar import Calendar, read_calendar
+from gpanel.intake.table.calendar import NO_TIME, Calendar, read_calendar
 from gpanel.intake.table.frames import InputTable
 from gpanel.intake.table.labels import encode
 from gpanel.intake.table.subset import WholeTime
@@ -93,7 +93,15 @@ class Keys:
 
 
 def key_columns(source: InputTable, entity: Any, time: Any) -> tuple[pd.Series, pd.Series]:
-    """The entity and time columns; a two-level index supplies those that are not named."""
+    """The entity and time columns; a two-level index supplies those that are not named.
+
+    Without either, the rows have no time, and each entity's are numbered.
+    """
+    if entity is not None and (
+        source.index.nlevels != 2 if time is None else isinstance(time, str) and time == NO_TIME
+    ):
+        column = source.resolve(entity, "entity")
+        return column, row_numbers(column)
     columns = {role: source.resolve(v, role) for role, v in (("entity", entity), ("time", time)) if v is not None}
     if len(columns) < 2:
         if source.index.nlevels != 2:
@@ -115,6 +123,11 @@ def key_columns(source: InputTable, entity: Any, time: Any) -> tuple[pd.Series, 
     if isinstance(entity, str) and isinstance(time, str) and entity == time:
         raise DataError(f"entity= and time= both name {show(entity)}. They must be different columns.")
     return columns["entity"], columns["time"]
+
+
+def row_numbers(entity: pd.Series) -> pd.Series:
+    codes = encode(entity)[0]
+    return pd.Series(pd.Series(codes).groupby(codes).cumcount().to_numpy(), entity.index, name=NO_TIME)
 
 
 def _is_dated(series: pd.Series) -> bool:

@@ -219,7 +219,7 @@ def diagnose_glm(state: GLMState) -> list[Finding]:
 
 
 def _entity_findings(state: LinearState, panel: Panel, innovations: Floats) -> list[Finding]:
-    if not state.panel.nested:
+    if not (state.panel.nested and panel.dated):
         return []
     if state.fit.options.reports_likelihood or state.fit.is_soft:
         advice = "This method's default standard errors and set allow for that."
@@ -231,6 +231,8 @@ def _entity_findings(state: LinearState, panel: Panel, innovations: Floats) -> l
 def _unit_findings(
     state: LinearState, panel: Panel, innovations: Floats, cd: Test | None, own_slopes: bool
 ) -> list[Finding]:
+    if not panel.dated:
+        return []
     if panel.absorbed is not None:
         return []  # such effects correlate the residuals of the units that share them, and no test here allows for it
     biased = "If the shared shocks also move the regressors, the slopes are biased."

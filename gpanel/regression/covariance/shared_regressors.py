@@ -16,7 +16,7 @@ _FIRST_ROWS = 20_000  # they rule out nearly every regressor
 
 def period_level_regressors(panel: Panel) -> list[int]:
     """The places of those that vary over time. Time effects would have absorbed them."""
-    if panel.effects.time or panel.n_rows < 2 * len(panel.used_periods):
+    if panel.effects.time or not panel.dated or panel.n_rows < 2 * len(panel.used_periods):
         return []
 
     def is_shared(values: Floats, periods: Ints) -> bool:

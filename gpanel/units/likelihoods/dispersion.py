@@ -43,7 +43,8 @@ def dispersion(likelihoods: UnitLikelihoods, slopes: Floats) -> Dispersion:
     """At the units' shrunk ``slopes``. Their own would make some units look quiet by chance."""
     panel = likelihoods.panel
     rows = panel.rows_per_entity
-    lags = LagWeights.from_kernel("qs", min(rows ** (1 / 3), LARGEST_BANDWIDTH_SHARE * rows), panel.n_periods)
+    bandwidth = min(rows ** (1 / 3), LARGEST_BANDWIDTH_SHARE * rows) if panel.dated else 0.0
+    lags = LagWeights.from_kernel("qs", bandwidth, panel.n_periods)
     parts = panel.map_blocks(lambda block: _sums(likelihoods, block, slopes, lags))
     sums = _Sums(*map(np.concatenate, zip(*parts, strict=True)))
     factors, df = np.ones(panel.n_units), np.full(panel.n_units, NORMAL_DF)

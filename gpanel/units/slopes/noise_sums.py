@@ -75,7 +75,7 @@ def _trend_parts(sandwich: Sandwich, with_sandwich: bool) -> tuple[Floats, Float
     own = sandwich.own
     panel = own.panel
     units = panel.units
-    dates = panel.period[None] - panel.units.spread(units.sum(panel.period) / units.lengths)
+    dates = (panel.period[None] - panel.units.spread(units.sum(panel.period) / units.lengths)) * panel.dated
     trend = panel.residualise(dates)
     length = np.sqrt(units.dot(trend, trend))
     if panel.effects.entity.count > 1:  # the entities' own trends leave only rounding, which is no direction

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpanel._typing import Floats, Ints
+from gpanel._typing import Bools, Floats, Ints
 from gpanel.linalg import inverse_roots
 from gpanel.panel import Panel
 from gpanel.panel.panel import Block
-from gpanel.regression.basis import slope_basis
+from gpanel.regression.basis import Basis, slope_basis
 from gpanel.regression.coefficients import Coefficients
 from gpanel.regression.products import Products
 from gpanel.units.slopes.autocorrelation import Persistence, reml_autocorrelation
@@ -22,6 +22,18 @@ from gpanel.units.slopes.summaries import NoiseModel, regression_at, summarise
 _ESTIMABLE = 1e-8  # the share of a slope's direction that may lie outside the unit's own regressors
 
 
+def slopes_to_user(panel: Panel, basis: Basis) -> Floats:
+    """Coefficients on ``basis.scaled_slopes`` times this matrix are those on the user's regressors."""
+    on_x = basis.unscaled_coefficients(np.eye(basis.columns.n_slopes))
+    return np.asarray(on_x @ basis.original(panel.columns.intercept)[basis.columns.x, panel.columns.x])
+
+
+def estimable_slopes(own: OwnRegression, to_user: Floats) -> Bools:
+    """Whether a unit's own rows determine each of the user's slopes, as (units, p)."""
+    outside = to_user - own.projector @ to_user
+    return np.asarray((outside**2).sum(axis=1) <= _ESTIMABLE * (to_user**2).sum(axis=0))
+
+
 class UnitSlopes:
     """Without ``serial``, the periods have no order and the errors are taken to be uncorrelated over time."""
 
@@ -30,9 +42,8 @@ class UnitSlopes:
         self.labels = labels
         self.coefficients = coefficients
         self.serial = serial
-        self.basis = basis = slope_basis(panel)
-        on_x = basis.unscaled_coefficients(np.eye(basis.columns.n_slopes))
-        self._to_original = on_x @ basis.original(panel.columns.intercept)[basis.columns.x, panel.columns.x]
+        self.basis = slope_basis(panel)
+        self._to_original = slopes_to_user(panel, self.basis)
 
     def regressions(self) -> Iterator[OwnRegression]:
         """Block by block."""
@@ -47,8 +58,7 @@ class UnitSlopes:
             units = block.panel.units
             roots = inverse_roots(units.gram(own.regressors, own.regressors))
             departure = (units.gram(gap, own.regressors) @ roots.transpose(0, 2, 1) @ roots)[:, 0] @ self._to_original
-            outside = self._to_original - own.projector @ self._to_original
-            estimable = (outside**2).sum(axis=1) <= _ESTIMABLE * (self._to_original**2).sum(axis=0)
+            estimable = estimable_slopes(own, self._to_original)
             parts.append(np.where(estimable, self.coefficients.slopes[self.labels[block.units]] + departure, np.nan))
         return np.concatenate(parts)
 

@@ -57,7 +57,7 @@ def apply_weighting(panel: Panel, rho: float | None, known: Products | None = No
     measured = informative_rows(panel).panel.with_instruments_as_slopes()
     common = CommonPart.estimate(known if known is not None and measured is panel else Products.build(measured))
     if rho is None:
-        rho = reml_autocorrelation(common)
+        rho = reml_autocorrelation(common) if panel.dated else 0.0
     if rho:
         del common  # its products are as large as the panel
         common = CommonPart.estimate(Products.build(replace(measured, rho=rho)))
