@@ -204,8 +204,8 @@ KMEANS_SMOOTH_FROM = 128  # units; with fewer, a rough search can end far from t
 
 FEWEST_SPANS = 8  # of periods, over which two units' errors are correlated. Persistent errors make the spans longer
 MOST_SPANS = 200
-WIDEST_UNIT_SLOPES = 2.0  # the standard deviation of a unit's other slopes, as their effect on a GLM's index
+WIDER_LAW = 2.0  # in one unit's interval of a GLM, its other slopes may vary so many times as much as all units' do
 MOST_SIMULATED_UNITS = 100  # up to so many, the critical value for ranks is simulated
 RANK_DRAWS = 8_000
 MOST_PAIRED_UNITS = 2_000  # beyond, ranks follow from the joint intervals, and no pair is tested by itself
-FEWEST_ROWS_FOR_UNIT_LAGS = 20  # an entity, below which the correction of its own slopes leaves a bias that matters
+FEWEST_ROWS_FOR_UNIT_LAGS = 12  # an entity, below which the correction of its own slopes leaves a bias that matters

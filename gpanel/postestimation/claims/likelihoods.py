@@ -15,9 +15,14 @@ from gpanel.mixture.em import OneNormal
 from gpanel.postestimation.claims.curves import KNOTS, Curves
 from gpanel.postestimation.claims.evidence import Marginal, SlopeEvidence, Spread
 from gpanel.student import survival, upper_quantile
-from gpanel.tuning import EM_ROUNDS, LONGEST_GUESS_MOVE, WIDEST_UNIT_SLOPES
+from gpanel.tuning import LONGEST_GUESS_MOVE, WIDER_LAW
 from gpanel.units.likelihoods.evidence import UnitEvidence
 
+_KNOT_VARIANCE = 0.25  # of a slope's effect on the index, where the unit says nothing
+_LAW_ROUNDS = 100
+_PROFILE_STEPS = 3
+_SMALL_GAIN = 0.1  # in log likelihood, up to which a Newton step's promise is taken at its word
+_DEEP = 30.0  # so far below its top, a curve needs no precision
 _MODE_STEPS = 8
 _SETTLED = 0.05  # a step in a unit's slopes, in standard errors
 _LEAST_SPREAD = 1e-3  # of the median width. It stands for 0
@@ -42,18 +47,26 @@ class Tracer:
         self.from_own = np.linalg.inv(to_own)
 
     def for_each_unit(self) -> Curves:
-        """With a law so wide that it says next to nothing."""
-        identity = np.eye(len(self.to_own))
-        return self._trace(np.zeros(len(identity)), identity * WIDEST_UNIT_SLOPES**2)
+        """The law is widened, so that it hardly moves a unit that departs from it.
+
+        A likelihood ratio from n rows is too large by a share of order 1/n (Bartlett 1937), taken as (p + 1)/n.
+        """
+        mean, covariance = self._law
+        n_rows = self.evidence.likelihoods.panel.units.lengths
+        return self._trace(mean, WIDER_LAW**2 * covariance).moved(0.0, 1 / (1 + (len(mean) + 1) / n_rows))
 
     def for_all_units(self) -> Curves:
-        """With the law that the units show. Free slopes would each bias the curve, as an entity's effect does."""
+        return self._trace(*self._law)
+
+    @cached_property
+    def _law(self) -> tuple[Floats, Floats]:
+        """The normal law of all units' slopes. Free slopes would each bias the curve, as an entity's effect does."""
         units = self.evidence.approximation
         moments = np.einsum("iab,ia->ib", units.precision_roots, units.z_scores)
         law = OneNormal.start(units.precision)
-        for _ in range(10 * EM_ROUNDS):
+        for _ in range(_LAW_ROUNDS):
             law = law.updated(units.precision, moments)
-        return self._trace(law.mean, np.linalg.inv(law.precision))
+        return law.mean, np.linalg.inv(law.precision)
 
     def _trace(self, mean: Floats, covariance: Floats) -> Curves:
         place = self.place
@@ -64,7 +77,7 @@ class Tracer:
         of_others[np.ix_(others, others)] = np.linalg.inv(covariance[np.ix_(others, others)])
 
         # The knots are laid around a mode that is finite.
-        precision = of_others + np.diag(~others) / (covariance[place, place] + WIDEST_UNIT_SLOPES**2 / 16)
+        precision = of_others + np.diag(~others) / (covariance[place, place] + _KNOT_VARIANCE)
         mode = np.tile(mean, (len(self.evidence), 1))
         for _ in range(_MODE_STEPS):
             _, scores, information = self._expand(mode, mean, precision)
@@ -82,25 +95,35 @@ class Tracer:
             at, last = mode, 0.0
             for knot in knots:
                 at = at + (KNOTS[knot] - last) * responses / widths[:, None]
-                values[:, knot], slopes[:, knot], at = self._profile(at, mean, of_others, others)
+                floor = None if knot == middle else values[:, middle] - _DEEP
+                values[:, knot], slopes[:, knot], at = self._profile(at, mean, of_others, floor)
                 last = KNOTS[knot]
         return Curves.through(mode[:, place] / self.scale, widths / self.scale, values, slopes * widths[:, None])
 
-    def _profile(self, at: Floats, mean: Floats, precision: Floats, others: Bools) -> tuple[Floats, Floats, Floats]:
-        """The value and its derivative after a Newton step in the other slopes, and where that step ends."""
-        values, scores, information = self._expand(at, mean, precision)
+    @np.errstate(over="ignore", invalid="ignore")
+    def _profile(
+        self, at: Floats, mean: Floats, precision: Floats, floor: Floats | None
+    ) -> tuple[Floats, Floats, Floats]:
+        """The value and its derivative at the best other slopes, and those slopes. Values below ``floor`` are rough."""
+        others = np.flatnonzero(np.arange(len(mean)) != self.place)
         steps = np.zeros_like(at)
-        if others.any():
-            is_finite = np.isfinite(information).all(axis=(1, 2))
-            block = information[is_finite][:, others][:, :, others]
-            steps[np.ix_(is_finite, others)] = np.einsum(
-                "iab,ib->ia", np.linalg.pinv(block, hermitian=True), scores[is_finite][:, others]
-            )
-        with np.errstate(invalid="ignore"):
-            slopes = scores[:, self.place] - (information[:, self.place] * steps).sum(axis=1)
-            values = values + (steps * scores).sum(axis=1) / 2
-        lengths = np.linalg.norm(steps @ self.from_own, axis=1, keepdims=True)
-        return values, slopes, at + steps / np.maximum(lengths / WIDEST_UNIT_SLOPES, 1.0)
+        for _ in range(_PROFILE_STEPS):
+            values, scores, information = self._expand(at, mean, precision)
+            if len(others):
+                block = np.nan_to_num(information[:, others][:, :, others], posinf=0.0, neginf=0.0)
+                steps[:, others] = np.nan_to_num(np.linalg.pinv(block, hermitian=True) @ scores[:, others, None])[
+                    ..., 0
+                ]
+                steps /= np.maximum(
+                    np.linalg.norm(steps @ self.from_own, axis=1, keepdims=True) / LONGEST_GUESS_MOVE, 1.0
+                )
+            gains = (steps * scores).sum(axis=1) / 2
+            at = at + steps
+            if not ((gains > _SMALL_GAIN) & (floor is None or values + 2 * gains > floor)).any():
+                break
+        trusted = np.minimum(_SMALL_GAIN / (gains + TINY), 1.0)
+        slopes = scores[:, self.place] - trusted * (information[:, self.place] * steps).sum(axis=1)
+        return values + trusted * gains, slopes, at
 
     @np.errstate(over="ignore", invalid="ignore")  # far out, a count's mean overflows. The curve is cut off there
     def _expand(self, at: Floats, mean: Floats, precision: Floats) -> tuple[Floats, Floats, Floats]:

@@ -5,8 +5,6 @@ No grouping, weighting or whitening of the fit enters, so the claims are the sam
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
@@ -20,10 +18,11 @@ from gpanel.regression.products import Products
 from gpanel.regression.unit_sums import PeriodSums
 from gpanel.tuning import FEWEST_SPANS, MOST_SPANS
 from gpanel.units.slopes.autocorrelation import Persistence, reml_autocorrelation
-from gpanel.units.slopes.biases import lag_shifts
+from gpanel.units.slopes.biases import correctable
 from gpanel.units.slopes.common_part import CommonPart
 from gpanel.units.slopes.lag_bias import with_lag_bias
 from gpanel.units.slopes.own import estimable_slopes, slopes_to_user
+from gpanel.units.slopes.own_lag_bias import own_lag_shifts
 from gpanel.units.slopes.regression import OwnRegression
 from gpanel.units.slopes.shared_effects import absorbed_directions, informative_rows, noise_share, typical_share
 from gpanel.units.slopes.summaries import NoiseModel, summarise
@@ -34,7 +33,11 @@ _UNDETERMINED = 1e-8  # the share of a common regressor that the units' own regr
 
 
 class LinearSlopes:
-    """``has_slope``, ``estimates`` and ``own_errors`` are (units, p). Without ``serial`` the periods have no order."""
+    """``has_slope``, ``estimates`` and ``own_errors`` are (units, p). Without ``serial`` the periods have no order.
+
+    ``responses`` hold each slope's response to independent errors that all units share. The second-order part of a
+    lag's correction is only rough, so it counts as one such error.
+    """
 
     def __init__(self, products: Products, serial: bool) -> None:
         rows = informative_rows(products.panel)
@@ -54,13 +57,15 @@ class LinearSlopes:
         self.scores = sums.scores
         self.df = units.df
 
-        slopes = np.einsum("iab,ia->ib", sums.roots, sums.moments)
-        shifts = lag_shifts(common)
-        on_x = products.basis.unscaled_coefficients(slopes if shifts is None else slopes + shifts)
-        coefficients = common.coefficients(on_x, common.value)
-        self.estimates = coefficients.slopes
-        if shifts is None:
-            units = with_lag_bias(units, panel, replace(coefficients, slopes=np.nanmean(self.estimates, 0)[None]))
+        on_x = products.basis.unscaled_coefficients(np.einsum("iab,ia->ib", sums.roots, sums.moments))
+        self.estimates = common.coefficients(on_x, common.value).slopes
+        doubt = np.zeros((*self.estimates.shape, 0))
+        if (dynamics := correctable(panel)) is not None:
+            shifts, second_order = own_lag_shifts(common, dynamics, on_x, units.measured)
+            self.estimates = common.coefficients(on_x + shifts + second_order, common.value).slopes
+            doubt = (self.estimates - common.coefficients(on_x + shifts, common.value).slopes)[..., None]
+        elif panel.columns.lagged_outcomes:
+            units = with_lag_bias(units, panel, common.coefficients(np.median(on_x, axis=0)[None], common.value))
 
         roots = inverse_roots(units.precision_roots.transpose(0, 2, 1) @ units.precision_roots, 0.0)
         self.has_slope: Bools = sums.estimable & (units.measured & rows.has_rows)[:, None]
@@ -70,6 +75,7 @@ class LinearSlopes:
             self.own_errors /= 1 - typical_share(panel)
         elif len(common.value):
             self._add_common_errors(sums, units.rank)
+        self.responses = np.concatenate([self.responses, doubt], axis=2)
 
     def evidence(self, place: int, wanted: Bools) -> tuple[Bools, NormalSlopes]:
         """Those of the units wanted that have the slope at this place among the regressors, and the evidence on it."""

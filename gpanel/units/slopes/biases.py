@@ -58,7 +58,7 @@ def lag_shifts(common: CommonPart) -> Floats | None:
 
     law = OneNormal.start(precisions)
     for _ in range(EM_ROUNDS):
-        responses = dynamics.responses(_stable(centre + law.posterior_means @ loadings, dynamics))
+        responses = dynamics.responses(stable_lags(centre + law.posterior_means @ loadings, dynamics))
         corrections = np.einsum("id,ild->il", hats, responses).clip(-largest, largest) @ loadings.T
         law = law.updated(precisions, scores + corrections)
     roots = inverse_roots(gram)
@@ -66,7 +66,7 @@ def lag_shifts(common: CommonPart) -> Floats | None:
     return np.linalg.solve(basis.unscaled_coefficients(np.eye(products.n_slopes)).T, shifts.T).T
 
 
-def _stable(lags: Floats, dynamics: Dynamics) -> Floats:
+def stable_lags(lags: Floats, dynamics: Dynamics) -> Floats:
     """Explosive coefficients move to the nearest with a unit root."""
     filters, divisor = dynamics.filters.sum(axis=1), dynamics.divisor.sum()
     excess = (lags @ filters - divisor).clip(0)
