@@ -282,6 +282,19 @@ def glm_tables() -> dict[str, str]:
     }
 
 
+def unit_tables() -> dict[str, str]:
+    rows = pd.concat(pd.read_csv(DOCS / "results" / f"units_{name}.csv") for name in ("real", "simulated"))
+    rows["design"] += rows["held_back"].eq(True).map({True: " \\*", False: ""})
+    by_design = rows.groupby("design", sort=False)
+    names = {"intervals": "Joint intervals", "ranks": "Ranks", "shrunk": "Shrunk", "mean": "Mean", "spread": "Spread"}
+    columns = {label: beside(by_design[name].mean(), by_design[name].min()) for name, label in names.items()}
+    return {
+        "units_coverage": table(
+            columns | {"False discoveries": beside(by_design["fdr"].mean(), by_design["fdr"].max())}
+        )
+    }
+
+
 def edge_tables() -> dict[str, str]:
     binary = pd.read_csv(DOCS / "results" / "edges_binary.csv", index_col=["n_periods", "slope"])
     binary["cell"] = two(binary["ratio"]) + " (" + two(binary["covered"]) + ")"
@@ -358,7 +371,7 @@ def main() -> None:
     for page, tables in (
         ("experiments.md", paper_tables(ours) | appendix_tables()),
         ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables() | path_tables() | glm_tables()),
-        ("procedures.md", specification_tables() | reporting_tables() | edge_tables()),
+        ("procedures.md", specification_tables() | reporting_tables() | edge_tables() | unit_tables()),
     ):
         for name, content in tables.items():
             fill(page, name, content)

@@ -65,7 +65,8 @@ def real(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
     for name, each in series.items():
         placebo = each.placebo(slopes=[[0.5, 0.5]])
         for law in LAWS:
-            yield {"design": name, "law": law, **runner.means(_planted_scores, (placebo, law), name, law)}
+            case = {"design": name, "held_back": each.held_back, "law": law}
+            yield {**case, **runner.means(_planted_scores, (placebo, law), name, law)}
 
 
 def _panel(**columns: np.ndarray) -> pd.DataFrame:

@@ -18,8 +18,8 @@ from gpanel.student import upper_quantile
 _MULTIPLES = (1.5, 2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100)
 _CLEARLY = 2.0  # the noise is no obstacle if units would be pinned with so many times fewer rows
 _MOST_UNITS = 500  # that stand for the rest
-_OPENING = "Few units are pinned, and what limits the set is"
-_INSTEAD = "compare_units() makes claims about units that need no groups."
+_OPENING = "What limits the set is"
+_INSTEAD = "The fit's compare_units needs no groups."
 
 
 def obstacle_note(fit: BaseFit, sets: Sets, positions: Ints | slice) -> str:
@@ -40,12 +40,13 @@ def obstacle_note(fit: BaseFit, sets: Sets, positions: Ints | slice) -> str:
     distances = _Distances(fit, units[placed][:: -(-placed.sum() // _MOST_UNITS)], tail)
     is_too_wide = not distances.pin_half(np.inf)
     if not is_too_wide and not distances.pin_half(1.0):
-        if distances.pin_half(1.0, known_centres=True):
+        if distances.pin_half(1.0, known_centres=True) and not distances.spread_exceeds_noise:
             return (
                 f"{_OPENING} an uncertain centre: the units are precise enough, but too few show where the groups lie. "
                 f"More units, or fewer groups, would help.{instead}"
             )
-        is_too_wide = distances.pin_half(1 / _CLEARLY, known_centres=True, known_spread=True)
+        is_too_wide = distances.spread_exceeds_noise  # it is then what makes the centres uncertain
+        is_too_wide |= distances.pin_half(1 / _CLEARLY, known_centres=True, known_spread=True)
     if is_too_wide:
         has_nearest = isinstance(fit, LinearFit) and fit.has_spread_model and fit.options.regression.exogenous
         other = " membership_cs(target='nearest') covers each unit's nearest group instead." if has_nearest else ""
@@ -55,8 +56,8 @@ def obstacle_note(fit: BaseFit, sets: Sets, positions: Ints | slice) -> str:
 
 def _on_noise(multiple: float | None) -> str:
     if multiple is None:
-        return f"{_OPENING} their noise. Even {_MULTIPLES[-1]} times the rows for each unit would not pin half of them."
-    return f"{_OPENING} their noise. About {multiple:g} times the rows for each unit would pin half of them."
+        return f"{_OPENING} the units' noise. Even {_MULTIPLES[-1]} times the rows for each unit would not pin half of them."
+    return f"{_OPENING} the units' noise. About {multiple:g} times the rows would pin half of them."
 
 
 class _Distances:
@@ -75,6 +76,10 @@ class _Distances:
         self.tail = tail
         self.is_rival = fit.labels[chosen] != np.arange(fit.n_groups)[:, None]
         self.gaps = np.einsum("iab,gib->gia", self.roots, units.centres[:, None] - units.centres[fit.labels[chosen]])
+
+    @property
+    def spread_exceeds_noise(self) -> bool:
+        return bool(np.median(np.einsum("iab,bc,iac->i", self.roots, self.spread, self.roots)) > len(self.spread))
 
     def pin_half(self, multiple: float, known_centres: bool = False, known_spread: bool = False) -> bool:
         """With this ``multiple`` of the rows."""

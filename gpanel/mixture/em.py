@@ -190,7 +190,7 @@ class OneNormal(NamedTuple):
 
     def updated(self, precisions: Floats, moments: Floats) -> OneNormal:
         """After one step, from each V_i⁻¹ and V_i⁻¹·b_i."""
-        variances = np.linalg.inv(precisions + self.precision)
+        variances = np.linalg.inv(with_ridge(precisions + self.precision))
         means = np.einsum("iab,ib->ia", variances, moments + self.precision @ self.mean)
         deviations = means - means.mean(axis=0)
         precision = np.linalg.inv(with_ridge(variances.mean(axis=0) + deviations.T @ deviations / len(means)))

@@ -83,7 +83,7 @@ class UnitResults(GroupedResults):
         ...     "excess ~ market + EntityEffects", datasets.french(), n_groups=1, entity="portfolio", time="month"
         ... ).fit(method="soft")
         >>> res.heterogeneity().loc["market", ["mean", "spread"]].round(2).tolist()
-        [1.04, 0.18]
+        [1.04, 0.19]
         """
         alpha = number("alpha", alpha, 0, 1)
         return heterogeneity_table(self._state, distributions(self._state, alpha, "heterogeneity()"), alpha)
@@ -110,9 +110,10 @@ class UnitResults(GroupedResults):
         --------
         >>> from gpanel import GroupedPanelOLS, datasets
         >>> res = GroupedPanelOLS.from_formula(
-        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), 1, entity="STATE",
-        time="YR" ... ).fit(method="soft") >>> res.explain_slopes("np.log(PC / EMP)").params.round(2).to_dict()
-        {'Intercept': -0.86, 'np.log(PC / EMP)': 0.16}
+        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
+        ... ).fit(method="soft")
+        >>> res.explain_slopes("np.log(PC / EMP)").params.round(2).to_dict()
+        {'Intercept': -0.99, 'np.log(PC / EMP)': 0.19}
         """
         design = unit_rows(self._state, data, "explain_slopes()").design(formula, caller_namespace(0))
         slopes = slopes_of(self._state, term, "explain_slopes()", design.table.notna().all(axis=1).to_numpy())

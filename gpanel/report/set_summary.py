@@ -24,7 +24,7 @@ _READING = "The p-value is the least alpha at which a unit's set is its estimate
 _ONE_GROUP = "With one group there is nothing to classify."
 _TRIVIAL = (
     f"{_ONE_GROUP} Every set is that group, whatever the data. It is no evidence that slopes are equal. The fit's "
-    "compare_units() says which units' slopes differ, and its heterogeneity() how far."
+    "compare_units says which units' slopes differ, and its heterogeneity() how far."
 )
 _NO_TEST = "n/a"
 _NO_GROUP = "none"

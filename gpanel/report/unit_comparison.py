@@ -156,9 +156,13 @@ class UnitComparison:
         """Each unit's slope with its interval, from the largest down. Those surely off ``value`` are coloured."""
         sides, name = self._sides(value)
         frame = pd.DataFrame({"estimate": self._slopes.estimates, "side": sides}, self._units)
-        frame["lower"], frame["upper"] = self._bounds
-        line = self._slopes.anchors.mean() - self._less_average.anchors.mean() if isinstance(value, str) else value
-        return comparison_plot(frame, self.term, (line, name), self._level, ax)
+        line, bounds, label = value, self._bounds, f"{self._level} intervals"
+        if isinstance(value, str):
+            line = self._slopes.anchors.mean() - self._less_average.anchors.mean()
+            lower, upper = self._bounds_of(self._less_average)
+            bounds, label = (lower + line, upper + line), f"{label} for the distance from the average"
+        frame["lower"], frame["upper"] = bounds
+        return comparison_plot(frame, self.term, (float(line), name), label, ax)
 
     @strict_keywords
     def plot_map(

@@ -123,7 +123,7 @@ def comparison_plot(frame: pd.DataFrame, term: str, reference: tuple[float, str]
             style = {"color": colour, "markersize": 3.5 if named else 1.5, "label": f"{label} ({counts[side]:,})"}
             ax.plot(estimates, rows[own], "o", **style)
     ax.axvline(value, color="black", linewidth=0.8, zorder=0)
-    ax.set(xlim=(left, right), ylim=(len(rows) - 0.2, -0.8), xlabel=f"Slope on {text(term)}, {level} intervals")
+    ax.set(xlim=(left, right), ylim=(len(rows) - 0.2, -0.8), xlabel=f"Slope on {text(term)}\n{level}")
     ax.set_yticks(rows if named else [], [text(unit, 24) for unit in frame.index] if named else [], fontsize=7.5)
     ax.tick_params(axis="y", length=0)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=8.5, columnspacing=1)

@@ -173,5 +173,5 @@ def one_group_notes(state: BaseState) -> list[str]:
         return []
     return [
         "The last table is heterogeneity(): the mean of the units' own slopes, and their standard deviation net of "
-        "noise. Its upper bound is the most that the data could have missed. compare_units() says which units differ."
+        "noise. Its upper bound is the most that the data could have missed. compare_units says which units differ."
     ]

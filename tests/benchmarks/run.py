@@ -264,6 +264,24 @@ def counts(options):
     table(["Family", "Groups", "fepois, s", "gpanel, s", "Peak memory, × the frame"], rows)
 
 
+def units(options):
+    """``compare_units`` with its whole table, beside the soft fit at a given number of groups."""
+
+    def row(n_units):
+        design = replace(BASE, n_units=n_units, n_periods=10)
+        data = panel_of(design, 0)
+        fit = np.median([job(design, data, SOFT)[:2].sum() for _ in range(3)])
+        res = design.model(data).fit(progress=False, **SOFT)
+
+        def compare():
+            return res.compare_units("x1").to_frame()
+
+        own = np.median([seconds(compare) for _ in range(3)])
+        return [name_of(design), f"{fit:.2f}", f"{own:.2f} ({own / fit:.1f}×)", f"{peak_of(compare) / 2**20:.0f}"]
+
+    table(["N × T", "Fit, s", "`compare_units`, s", "Its peak memory, MiB"], map(row, (5_000, 50_000)))
+
+
 def imports(options):
     statements = ["import pandas, scipy.stats", "import gpanel", "from gpanel import GroupedPanelOLS"]
     run = partial(subprocess.run, check=True)
@@ -303,7 +321,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(pyfixest, selection, absorbed, paths, counts, irregular, rival),
-        *(growth, shapes, awkward, many_groups, public_data, imports),
+        *(units, growth, shapes, awkward, many_groups, public_data, imports),
     )
 }
 

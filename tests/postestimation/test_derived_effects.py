@@ -144,7 +144,7 @@ def test_the_soft_average_is_that_of_known_groups_when_they_are_far_apart():
     slopes = soft.membership.map(soft.group_params["x1"])
     variance = shares @ soft.cov_params().iloc[::2, ::2] @ shares + slopes.var(ddof=0) / 60
     assert_allclose(soft.average_params().loc["x1", ["estimate", "std_err"]], [slopes.mean(), variance**0.5], rtol=1e-5)
-    one = model(data, n_groups=1).fit(method="soft")
+    one = model(data[data["group"] == 1], n_groups=1).fit(method="soft")
     assert_allclose(one.average_params(), np.column_stack([one.params, one.bse, one.conf_int()]))
 
 

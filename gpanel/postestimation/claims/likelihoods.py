@@ -133,7 +133,11 @@ class Tracer:
         pulls = (at - mean) @ precision
         values = found.values / factors - (pulls * (at - mean)).sum(axis=1) / 2
         scores = found.scores @ self.from_own.T / factors[:, None] - pulls
-        return values, scores, self.from_own @ found.information @ self.from_own.T / factors[:, None, None] + precision
+        information = self.from_own @ found.information @ self.from_own.T / factors[:, None, None]
+        if self.evidence.likelihoods.exact:  # a probit's integrated likelihood need not be concave
+            sizes, axes = np.linalg.eigh(information)
+            information = axes * sizes.clip(0)[:, None] @ axes.swapaxes(1, 2)
+        return values, scores, information + precision
 
 
 class LikelihoodSlopes(SlopeEvidence):

@@ -67,7 +67,7 @@ def slopes_of(state: BaseState, term: Any, what: str, wanted: Bools | None = Non
         why = " All units share its coefficient." if is_common else suggestion(term, terms)
         raise OptionError(f"{show(term)} is not a group-specific term.{why} Choose from {listing(terms)}.")
     with one_blas_thread():
-        has_slope, evidence = _source(state, what)(terms.index(found), _every_unit(state) if wanted is None else wanted)
+        has_slope, evidence = _source(state)(terms.index(found), _every_unit(state) if wanted is None else wanted)
     if has_slope.sum() < 2:
         raise DataError(
             f"{what} needs at least two units with a slope of their own on {show(found)}. A unit has one if the "
@@ -89,7 +89,7 @@ def distributions(state: BaseState, alpha: float, what: str) -> list[Distributio
         return [Distribution(*row) for row in known]
     terms = _terms(state, what)
     with one_blas_thread():
-        source = _source(state, what)
+        source = _source(state)
         found = [distribution(source(place, _every_unit(state))[1], alpha) for place in range(len(terms))]
     if all(np.isnan(each.mean) for each in found):
         raise DataError(f"{what} needs at least three units with more rows than coefficients and effects of their own.")
@@ -125,9 +125,9 @@ def _terms(state: BaseState, what: str) -> list[str]:
     return state.fit.slope_terms
 
 
-def _source(state: BaseState, what: str) -> Source:
+def _source(state: BaseState) -> Source:
     if isinstance(state, LinearState):
-        return _of_linear_model(state, what)
+        return _of_linear_model(state)
     if isinstance(state, GLMState):
         return _of_glm(state)
     assert isinstance(state.fit, EstimatesFit)
@@ -140,9 +140,9 @@ def _source(state: BaseState, what: str) -> Source:
     return source
 
 
-def _of_linear_model(state: LinearState, what: str) -> Source:
+def _of_linear_model(state: LinearState) -> Source:
     fit = state.fit
-    fit.options.regression.require(what)
+    fit.options.regression.require("A unit's own regression")
     data = require_data(state.data)
     products = Products.build(_less_paths(state)) if fit.metadata.effects.group_specific else data.products
     slopes = LinearSlopes(products, serial=fit.metadata.calendar.doubt is None)
