@@ -58,17 +58,19 @@ MOST_PERIOD_LEVERAGE = 0.9
 
 # Time paths
 
-PATH_DF_BOUNDS = (2.0, 200.0)  # on the t law of a unit's series
-# The heaviest tails that a set allows for without seeing them, reached at 96 units. With fewer, the bound on the spread
-# is allowance enough. Without this, one country's drift made sets on GDP per head cover 0.8.
-UNSEEN_TAIL_DF = 12.0
-LUMPY_PRIOR_DF = 4.0  # on a unit's noise level where many outcomes never move. It keeps a level of 0 from counting
-# On the five development series, a spurious group gained up to 1.8 times as much as the last ones, and one planted at a
-# gap of 12 at least 2.5 times. Birgé and Massart's own multiple is 2.
-SPARE_GAIN_MULTIPLE = 2.25
-PLAINLY_APART = 8.0  # standard errors between the nearest groups. Spurious groups of several units reached 5
+FEWEST_COMPONENTS = 3  # on real noise, two gave wider sets, and four a wrong number of groups more often
+MOST_COMPONENTS = 8
+PATH_NOISE_PRIOR_DF = 2.0  # the rows that the typical noise level is worth beside a unit's own
+SEARCH_PATH_DF = 5.0  # of the scores' t law while groups are counted, and the least that a set allows for
+PATH_DF_GRID = (8.0, 15.0, 60.0)  # the lighter tails that the final fit tries in turn
+# On the development series, a spurious group gained up to 1.3 times the BIC's charge in nine draws of ten, and a planted
+# one at least 1.1 times.
+PATH_CHARGE = 1.25
+LEAST_PATH_GAIN = 0.1  # in −2·log likelihood for each unit. A t law that is merely of the wrong shape loses less
+UNDESCRIBED_NOISE = 3.0  # times the median unit's residual standard deviation, below which a unit is never marked
+PLAINLY_APART = 8.0  # standard errors between the nearest groups, from which even a very small one gets no caution
 FEW_PATH_UNITS = 3  # so few units can lie far from the rest by chance
-DOUBTFUL_SEPARATION = 5.0  # below this, groups may be slices of one distribution. At 4, house prices failed unwarned
+DOUBTFUL_SEPARATION = 6.0  # below this, groups may be slices of one distribution. Slices of a curve reached 5.3
 
 # Binary and count outcomes
 

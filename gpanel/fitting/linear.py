@@ -23,11 +23,9 @@ from gpanel.fitting.group_number import (
     Choice,
     GroupNumbers,
     candidate_counts,
-    default_candidates,
     given_groups,
     group_count,
     mixture_rule,
-    path_rule,
     read_criterion,
     warn_of_choice,
 )
@@ -227,9 +225,7 @@ class LinearFitter:
         numbers = GroupNumbers(counts, None, self.options.n_jobs, self.options.progress)
         if isinstance(wanted, Selecting):
             read_criterion(wanted.criterion, LIKELIHOOD_CRITERIA, products)
-            most = max(*counts, *default_candidates(int(products.informative.sum())))
-            every = self._counts(Selecting(range(1, most + 1)), products)
-            numbers = replace(numbers, counts=every, rule=path_rule(counts))
+            numbers = replace(numbers, rule=mixture_rule(stops_early=not wanted.shows_table))
         return PathUnits(products, self.estimation.budget), numbers
 
     def _departure(self, units: SlopeUnits, found: SoftFit[SecondStep]) -> Departure:

@@ -36,8 +36,8 @@ from gpanel.units.slopes.model import SlopeSorting
 from gpanel.units.slopes.shared_effects import informative_rows
 
 _ON_PATHS = (
-    "Each unit is tested along the differences between the groups' paths, which are estimated without it. Its variance "
-    "comes from how far the other units stray in those directions, and allows for the error in the paths and in the "
+    "Each unit is tested by its scores on the main components of all the series. The test allows for its noise, for "
+    "how far units drift from their group's path, and for the error in the paths and in the "
     "grouping. This goes beyond Dzemski and Okui's paper; the evidence for it is simulation, with real and simulated "
     "noise."
 )

@@ -56,7 +56,7 @@ def obstacle_note(fit: BaseFit, sets: Sets, positions: Ints | slice) -> str:
 
 def _on_noise(multiple: float | None) -> str:
     if multiple is None:
-        return f"{_OPENING} the units' noise. Even {_MULTIPLES[-1]} times the rows for each unit would not pin half of them."
+        return f"{_OPENING} the units' noise. Even {_MULTIPLES[-1]} times the rows would not pin half of them."
     return f"{_OPENING} the units' noise. About {multiple:g} times the rows would pin half of them."
 
 

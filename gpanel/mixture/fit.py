@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +16,7 @@ from gpanel.linalg import TINY
 from gpanel.mixture.allowance import Rivals, count_peaks, upper_spread
 from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.fitted_units import FittedUnits
-from gpanel.mixture.likelihood import Likelihood, Observations
+from gpanel.mixture.likelihood import Explorable, Likelihood, Observations
 from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.precision_shares import with_precision_shares
@@ -126,6 +127,20 @@ class Maxima:
     @property
     def converged(self) -> bool:
         return self.best.converged
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """Its row in the table of candidates."""
+        sizes = {"n_parameters": self.n_parameters, "spread": self.has_spread}
+        return {"loglik": self.log_likelihood, **sizes, "bic": self.bic}
+
+    def on(self, data: Explorable) -> Maxima:
+        """The same maxima, climbed again on slightly different ``data``. The BIC and its choices stay."""
+        moved = copy.copy(self)
+        moved._search = search = replace(self._search, data=data)  # type: ignore[type-var]
+        moved.with_spread = search.climb(self.with_spread.at, spread_free=True)
+        moved.best = moved.with_spread if self.has_spread else search.climb(self.best.at, spread_free=False)
+        return moved
 
     @property
     def has_lone_unit(self) -> bool:

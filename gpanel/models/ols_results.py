@@ -130,7 +130,10 @@ class GroupedPanelResults(RegressionVocabulary):
 
     @property
     def rho(self) -> float | None:
-        """The errors' AR(1) coefficient that the data, or the soft estimator's sorting, was whitened for; or None."""
+        """The errors' AR(1) coefficient that the data, or the soft estimator's sorting, was whitened for; or None.
+
+        A sorting by time paths is not whitened, and this is the autocorrelation of its noise.
+        """
         fit = self._fit
         if isinstance(fit.sorting, PathSorting):
             return fit.sorting.rho

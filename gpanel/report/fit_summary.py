@@ -28,16 +28,15 @@ from gpanel.report.notes import (
 from gpanel.report.render import Table, number, percent
 from gpanel.report.tables import Report, Report2, SafeTable, estimates_table, facts_table
 from gpanel.report.unit_summary import one_group_notes, one_group_tables
-from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS, PLAINLY_APART
+from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS
 from gpanel.units.paths.model import PathSorting
 
 _TITLE = "Grouped Panel Regression Results"
 _ONE_GROUP = "With n_groups=None, fit(method='soft') can choose one group."
 _PATH_CRITERION = (
-    "The least BIC wins. It is -2 loglik plus a charge for each group. Real units share shocks, so that charge is at "
-    "least a multiple of what the last of many groups gain. Separation is the distance between the nearest two "
-    f"groups, in standard errors of the median unit. A number whose separation is {PLAINLY_APART:g} or more beats "
-    "every smaller number. A number that gives one unit a group of its own is passed over."
+    "The least BIC wins. Real units drift apart in clusters of their own, so each group is charged at least a quarter "
+    "more than usual. Separation is the distance between the nearest two groups, in standard deviations of the median "
+    "unit. A number that gives one unit a group of its own is passed over."
 )
 _FEW_DF = 3.0  # below which a t law has no variance to speak of
 _SLIM = ("Dep. Variable", "Method", "Covariance Type", "No. Observations", "R-squared", "Adj. R-squared")

@@ -72,7 +72,7 @@ def _sorting_note(fit: LinearFit) -> str:
         apart = ""
         if sorting.separation is not None:
             apart = f" The nearest two groups are {sorting.separation:.1f} standard errors apart."
-        return f"Units were sorted by their whole series, under AR(1) errors with rho = {sorting.rho:.3f}.{apart}"
+        return f"Units were sorted by the shape of their whole series.{apart}"
     if sorting.rho:
         return f"Units were sorted on data whitened for AR(1) errors, with rho = {sorting.rho:.3f}."
     if fit.whitening_departed:

@@ -107,7 +107,7 @@ def check_groups(state: BaseState) -> None:
     _codes("labels", fit.labels, n_units, fit.n_groups)
     check_array("informative", fit.informative, "b", n_units, optional=True)
     if (mixture := fit.mixture) is not None:
-        p = len(fit.slope_terms) if fit.has_spread_model else fit.n_groups - 1  # positions among time paths
+        p = len(fit.slope_terms) if fit.has_spread_model else len(mixture.spread)  # coordinates of time paths
         check_array("probabilities", mixture.probabilities, "f", fit.n_groups, n_units)
         check_array("outliers", mixture.outliers, "b", n_units)
         check_array("shares", mixture.shares, "f", fit.n_groups)
@@ -221,7 +221,7 @@ def _check_sorting(fit: LinearFit) -> None:
         check_array("path_errors", values, "f", n_groups, fit.metadata.n_cells)
     _require((sorting.tested is None) == (sorting.separation is None) == (n_groups == 1), "sorting")
     if (tested := sorting.tested) is not None:
-        size = n_groups - 1
+        size = len(sorting.mixture.spread)
         check_array("tested", tested.precision_roots, "f", n_units, size, size)
         check_array("tested", tested.misfits, "f", n_units, n_groups, size)
         check_array("tested", tested.df, "f", n_units)

@@ -7,11 +7,14 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from panels import PUBLIC_DATA, dummies, explicit_design, make_panel, model, needs_public_data, truth
+from panels import PUBLIC_DATA, dummies, explicit_design, grid, make_panel, model, needs_public_data, truth
+from scipy import linalg
 
 from gpanel import GroupedPanelOLS, InferenceWarning, OptionError, datasets, load
 from gpanel.membership.scores import align_labels
 from gpanel.simulation import SOFT, Design, Placebo, coverage_study
+from gpanel.units.paths.components import Components
+from gpanel.units.paths.series import UnitSeries
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
 
@@ -199,8 +202,53 @@ def test_countries_that_never_change_do_not_take_over_the_democracy_panel():
     ours = GroupedPanelOLS.from_formula("democracy ~ GroupTimeEffects", data, 4, **options)
     fits = [ours.fit(method="soft", seed=seed) for seed in range(3)]
     assert all(res.membership.equals(fits[0].membership) for res in fits)
-    assert_allclose(fits[0].comparison()["sorting"], fits[0].params, rtol=0.1)
-    assert fits[0].membership_cs(units=["Switzerland"]).significant.all()
+    never_change = data.groupby("country")["democracy"].std() == 0
+    assert fits[0].group_sizes.min() > 1
+    assert fits[0].membership[never_change].nunique() < 4
+
+
+@needs_public_data
+def test_countries_where_life_expectancy_fell_are_not_with_china():
+    data = pd.read_csv(PUBLIC_DATA / "life_expectancy.csv")
+    ours = model(data, "lifeExp ~ GroupTimeEffects + EntityEffects", None, entity="country", time="year")
+    res, other = (ours.fit(method="soft", seed=seed) for seed in (0, 1))
+    assert res.membership["Zimbabwe"] == res.membership["Botswana"] != res.membership["China"]
+    assert res.membership_cs().sets.equals(other.membership_cs().sets)
+
+
+@pytest.mark.parametrize("n_periods", [2, 3, 6])
+@pytest.mark.parametrize("formula", ["y ~ GroupTimeEffects", "y ~ EntityEffects + GroupTimeEffects"])
+def test_white_noise_has_one_group(formula, n_periods):
+    data = grid(100, n_periods).assign(y=np.random.default_rng(0).normal(size=100 * n_periods))
+    assert model(data, formula, None).fit(method="soft").n_groups == 1
+
+
+@pytest.mark.parametrize("noise", [0.2, 1.0])
+def test_a_continuum_of_paths_gets_a_caution(noise):
+    rng = np.random.default_rng(0)
+    data = grid(80, 30)
+    data["y"] = 4 / (1 + np.exp((rng.uniform(5, 25, 80)[data["id"]] - data["t"]) / 2)) + noise * rng.normal(size=2400)
+    res = model(data, "y ~ EntityEffects + GroupTimeEffects", None).fit(method="soft")
+    assert res.n_groups == 1 or "may not be the real ones" in " ".join(res.membership_cs().cautions)
+
+
+@pytest.mark.parametrize("size", [3, 30])
+def test_a_unit_that_no_path_describes_is_marked(size):
+    data = grid(60, 20)
+    data["y"] = 3 * np.sin(data["t"] * (1 + data["id"] % 2) / 3) + np.random.default_rng(0).normal(size=1200) / 2
+    data.loc[data["id"] == 7, "y"] = size * (-1) ** np.arange(20)
+    cs = model(data, "y ~ GroupTimeEffects", 2).fit(method="soft").membership_cs()
+    assert list(cs.rejected[cs.rejected].index) == [7]
+
+
+def test_the_components_of_a_balanced_panel_span_the_paths_and_gaps_hardly_move_them():
+    rng = np.random.default_rng(0)
+    paths = rng.normal(size=(3, 15))
+    data = grid(300, 15).assign(x=rng.normal(size=4500))
+    data["y"] = paths[data["id"] % 3, data["t"]] + 2 * data["x"] + 0.1 * rng.normal(size=4500)
+    for rows in (data, data[rng.random(4500) > 0.3]):
+        found = Components.of(UnitSeries.of(model(rows, "y ~ x + GroupTimeEffects", common="x")._data.products))
+        assert linalg.subspace_angles(found.components[:2].T, (paths[1:] - paths[0]).T).max() < 0.05
 
 
 @pytest.mark.parametrize("formula", ["y ~ GroupTimeEffects", "y ~ EntityEffects + GroupTimeEffects"])

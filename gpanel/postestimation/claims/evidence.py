@@ -23,7 +23,7 @@ class Marginal(NamedTuple):
     information: Floats
 
 
-class Spread(NamedTuple):
+class SpreadEstimate(NamedTuple):
     """The standard deviation τ of the true slopes, its interval, and the p-value of τ = 0."""
 
     estimate: float
@@ -70,7 +70,7 @@ class SlopeEvidence(ABC):
     def marginal(self, means: Floats, spread: float) -> Marginal: ...
 
     @abstractmethod
-    def spread(self, design: Floats, alpha: float) -> Spread:
+    def spread(self, design: Floats, alpha: float) -> SpreadEstimate:
         """Of the slopes around their regression on ``design``, as (units, columns)."""
 
     def middle(self) -> float:

@@ -13,7 +13,7 @@ from gpanel._typing import Bools, Floats
 from gpanel.linalg import TINY, solve_vectors
 from gpanel.mixture.em import OneNormal
 from gpanel.postestimation.claims.curves import KNOTS, Curves
-from gpanel.postestimation.claims.evidence import Marginal, SlopeEvidence, Spread
+from gpanel.postestimation.claims.evidence import Marginal, SlopeEvidence, SpreadEstimate
 from gpanel.student import survival, upper_quantile
 from gpanel.tuning import LONGEST_GUESS_MOVE, WIDER_LAW
 from gpanel.units.likelihoods.evidence import UnitEvidence
@@ -203,7 +203,7 @@ class LikelihoodSlopes(SlopeEvidence):
     def least_variance(self) -> tuple[float, float]:
         return self.common_variance
 
-    def spread(self, design: Floats, alpha: float) -> Spread:
+    def spread(self, design: Floats, alpha: float) -> SpreadEstimate:
         """By the profile likelihood of normal slopes. Its ratio is scaled down if the scores vary more than it says."""
         curves = self._joint()
         least = self._least_spread
@@ -229,7 +229,7 @@ class LikelihoodSlopes(SlopeEvidence):
         ends = (largest * 2.0**power for power in range(_MOST_STEPS // 4))
         end = next((each for each in ends if profile(each) < level), None)
         pvalue = stats.chi2.sf(2 * (profile(best) - profile(least)) / excess, 1) / 2 if best > least else 1.0
-        return Spread(float(best) * (best > least), lower, np.inf if end is None else solve(end), float(pvalue))
+        return SpreadEstimate(float(best) * (best > least), lower, np.inf if end is None else solve(end), float(pvalue))
 
     @cached_property
     def _least_spread(self) -> float:

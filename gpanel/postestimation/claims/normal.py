@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 from gpanel._typing import Floats
 from gpanel.linalg import TINY
 from gpanel.postestimation.claims.errors import UnitErrors
-from gpanel.postestimation.claims.evidence import Marginal, SlopeEvidence, Spread
+from gpanel.postestimation.claims.evidence import Marginal, SlopeEvidence, SpreadEstimate
 from gpanel.student import survival, upper_quantile
 
 _TOLERANCE = 1e-7  # of a spread, relative to itself
@@ -50,7 +50,7 @@ class NormalSlopes(SlopeEvidence):
         information = 1 / (self._variances + spread**2)
         return Marginal((self.estimates - means) * information, information)
 
-    def spread(self, design: Floats, alpha: float) -> Spread:
+    def spread(self, design: Floats, alpha: float) -> SpreadEstimate:
         """By inverting the weighted sum of squares Q(τ), which is χ² at the true τ (Viechtbauer 2007).
 
         Estimates that vary less than their errors say would rule out every τ. Their errors are then scaled down
@@ -81,7 +81,7 @@ class NormalSlopes(SlopeEvidence):
         tails = max(squares.var(ddof=1) / (2 * squares.mean() ** 2 + TINY), 1.0)
         df = n_free / (tails + self._dependence(estimate) - 1)
         lower, upper = (solve(n_free * stats.chi2.isf(tail, df) / df) for tail in (alpha / 2, 1 - alpha / 2))
-        return Spread(estimate, lower, upper, float(pvalue))
+        return SpreadEstimate(estimate, lower, upper, float(pvalue))
 
     @cached_property
     def _variances(self) -> Floats:

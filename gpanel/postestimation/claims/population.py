@@ -9,7 +9,7 @@ from scipy import stats
 
 from gpanel._typing import Floats
 from gpanel.linalg import TINY
-from gpanel.postestimation.claims.evidence import SlopeEvidence, Spread
+from gpanel.postestimation.claims.evidence import SlopeEvidence, SpreadEstimate
 
 _MOST_STEPS = 30
 _CONVERGED = 1e-8  # twice the gain in log likelihood that a further step promises
@@ -105,7 +105,7 @@ def _with_errors(
     return Regression(to_user @ params, own + shared, np.minimum(df, own_df), skewness)
 
 
-def shrunk(slopes: SlopeEvidence, spread: Spread, alpha: float) -> tuple[Floats, Floats, Floats]:
+def shrunk(slopes: SlopeEvidence, spread: SpreadEstimate, alpha: float) -> tuple[Floats, Floats, Floats]:
     """Each unit's posterior mean under one normal law, and the bounds of an interval that covers on average.
 
     The interval holds the posterior's at the estimated spread, and at both ends of that spread's own interval.

@@ -1,72 +1,65 @@
-"""The unit model under ``GroupTimeEffects``: the units' whole series."""
+"""The unit model under ``GroupTimeEffects``: each unit's scores on a few components of all the series."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
+from scipy import stats
 
-from gpanel._typing import Floats, Ints
-from gpanel.mixture.covariance import CentreErrors, FirstStep
-from gpanel.mixture.fit import Maxima, Mixture, MixtureFit
+from gpanel._typing import Bools, Floats
+from gpanel.mixture.covariance import CentreErrors
+from gpanel.mixture.fit import Maxima, Mixture
 from gpanel.mixture.likelihood import Likelihood
-from gpanel.mixture.parameters import Parameters, Shares
+from gpanel.mixture.newton import Optimum, climb
+from gpanel.mixture.parameters import Parameters, Shares, Spread
 from gpanel.mixture.precision_shares import log_precisions, shares_at
 from gpanel.mixture.search import Budget, Search
-from gpanel.mixture.unit_estimates import Misfits
+from gpanel.mixture.unit_estimates import Misfits, UnitEstimates, own_slopes
 from gpanel.panel import Panel
 from gpanel.regression.coefficients import Coefficients
 from gpanel.regression.ols import original_terms
 from gpanel.regression.products import Products
-from gpanel.tuning import MAX_ITER, SLOPE_ERROR_WEIGHT
+from gpanel.tuning import (
+    FALSE_OUTLIERS,
+    LEAST_PATH_GAIN,
+    MAX_ITER,
+    PATH_CHARGE,
+    PATH_DF_GRID,
+    SEARCH_PATH_DF,
+    UNDESCRIBED_NOISE,
+)
 from gpanel.units.evidence import Evidence, distance_evidence
-from gpanel.units.paths.em import Point, climb, from_probabilities, shares_of
-from gpanel.units.paths.noise import Noise
-from gpanel.units.paths.positions import Positions, with_unseen_tails
-from gpanel.units.paths.search import one_group, search
+from gpanel.units.paths.components import Components, Scores
 from gpanel.units.paths.series import UnitSeries
 from gpanel.units.slopes.summaries import TestedRows
 from gpanel.units.sorting import Classified, Sorting
 
 _NEGLIGIBLE_PROBABILITY = 1e-9
-_CONVERGED = 1e-5  # the gain at which EM stops
 
 
-@dataclass(frozen=True, eq=False)
-class PathMaximum:
-    """The best maximum found for one number of groups."""
+class PathMaxima(Maxima):
+    """A further group is charged more than the BIC would, since the drifts of real units have clusters of their own."""
 
-    point: Point
-    converged = True
-
-    @property
-    def labels(self) -> Ints:
-        return np.asarray(self.point.probabilities.argmax(axis=0))
+    def _bic(self, optimum: Optimum, has_spread: bool = True) -> float:
+        n_groups, size = optimum.at.centres.shape
+        usual = (size + 1) * np.log(self.n_units)
+        extra = max(PATH_CHARGE * usual, LEAST_PATH_GAIN * self.n_units) - usual
+        return float(super()._bic(optimum, has_spread) + (n_groups - 1) * extra)
 
     @property
-    def smallest_group(self) -> int:
-        placed = self.point.noise.data.rank > 0
-        return int(np.bincount(self.labels[placed], minlength=len(self.point.shares)).min())
-
-    @property
-    def n_parameters(self) -> int:
-        """Those of the paths, slopes and shares. The others are the same for any number of groups."""
-        data = self.point.noise.data
-        return len(self.point.shares) * (len(data.dates) - data.has_levels + data.columns.n_slopes + 1) - 1
-
-    @cached_property
-    def separation(self) -> float:
-        return Positions.of(self.point).separation if len(self.point.shares) > 1 else np.nan
+    def figures(self) -> dict[str, float]:
+        return super().figures | {"separation": _separation(self.best.likelihood) or np.nan}
 
 
 @dataclass(frozen=True, eq=False)
 class PathSorting(Sorting[Panel]):
-    """A sorting by time paths. Its mixture is that of the units' positions among the groups.
+    """A sorting by time paths.
 
-    ``rho`` is the errors' AR(1) coefficient, and ``autocorrelation`` what that leaves. With several groups, ``tested``
-    holds the units' misfits, and ``separation`` is that of :class:`Positions`.
+    Its mixture is that of the units' scores, and in a file of format 3 of other coordinates.
+
+    ``rho`` and ``autocorrelation`` are that of the noise, except in such a file, which whitened for the first. With
+    several groups, ``tested`` holds the units' misfits, and ``separation`` is the distance between the nearest two.
     """
 
     rho: float
@@ -79,98 +72,122 @@ class PathSorting(Sorting[Panel]):
         return distance_evidence(self.tested, self.mixture.spread_variance, self.mixture.slope_error)
 
     def classify(self, rows: Panel) -> Classified:
-        """From the units' positions among the time paths, which the fit's own units alone decide."""
-        n_groups, n_fitted = self.mixture.probabilities.shape
+        """The components and the groups are found again, from the fit's own units and their probabilities."""
+        probabilities = self.mixture.probabilities
+        n_groups, n_fitted = probabilities.shape
         if n_groups == 1:
             return Classified(np.ones((1, rows.n_units)), np.zeros(rows.n_units, dtype=bool))
         fitted = Products.build(rows.take_units(np.arange(n_fitted)))
-        start = from_probabilities(Noise.white(UnitSeries.of(fitted), 1.0), self.mixture.probabilities)
-        point, _ = climb(start, MAX_ITER, _CONVERGED)
-        noise = replace(point.noise, data=UnitSeries.of(replace(fitted, panel=rows)))
-        is_fitted = np.arange(rows.n_units) < n_fitted
-        positions = Positions.of(Point(point.means, noise, point.shares), in_paths=is_fitted)
-        known = Positions(positions.estimates.take(is_fitted), positions.centres, positions.probabilities[:, is_fitted])
-        at = _mixture_of(known, MAX_ITER).at
-        z = log_precisions(positions.estimates, n_fitted=n_fitted)
-        if at.shares.vary and z is not None:
+        series = UnitSeries.of(fitted)
+        components = Components.of(series)
+        known = Scores.of(series, components).estimates
+        start = _at_probabilities(known, probabilities)
+        mixture = _with_tails(
+            PathMaxima(Search(known, n_groups, 1, MAX_ITER, np.random.default_rng(0), start=start)), MAX_ITER
+        )
+
+        scores = Scores.of(UnitSeries.of(replace(fitted, panel=rows)), components)
+        axes = scores.first_step.axes @ Scores.of(series, components).first_step.axes.T
+        units = replace(scores.estimates, df=np.full(rows.n_units, mixture.likelihood.data.approximation.df[0]))
+        at = replace(mixture.at, common=axes @ mixture.at.common)
+        if at.shares.vary and (z := log_precisions(units, n_fitted=n_fitted)) is not None:
             at = replace(at, shares=shares_at(at.shares.logits, z))
-        likelihood = Likelihood(positions.estimates, at)
-        return Classified(likelihood.probabilities, likelihood.outliers)
+        likelihood = Likelihood(units, at)
+        return Classified(likelihood.probabilities, likelihood.outliers | _are_undescribed(scores))
 
 
-@dataclass(frozen=True, eq=False)
-class PathMixture:
-    """The maximum for the whole series, whose group ``order[g]`` is group g, and the mixture of the ``positions``.
-
-    One group has neither positions nor their mixture.
-    """
-
-    maximum: PathMaximum
-    order: Ints
-    converged: bool
-    positions: Positions | None = None
-    mixture: Mixture | None = None
-
+class PathMixture(Mixture):
     @property
     def probabilities(self) -> Floats:
-        if self.mixture is None:
-            return np.ones_like(self.maximum.point.probabilities)
-        # An exact 0 keeps a unit from deciding a period that no real member of the group has.
-        found = self.mixture.probabilities
+        """An exact 0 keeps a unit from deciding a period that no real member of the group has."""
+        found = self.likelihood.probabilities
         probabilities = np.where(found > _NEGLIGIBLE_PROBABILITY, found, 0.0)
         return np.asarray(probabilities / probabilities.sum(axis=0))
-
-    def renumbered(self, order: Ints) -> PathMixture:
-        return replace(self, order=self.order[order], mixture=self.mixture and self.mixture.renumbered(order))
 
 
 class PathUnits:
     def __init__(self, products: Products, budget: Budget) -> None:
         self.products = products
         self.budget = budget
-        self.pooled = one_group(UnitSeries.of(products), budget.max_iter)
+        series = UnitSeries.of(products)
+        self.components = Components.of(series)
+        self.scores = Scores.of(series, self.components)
 
-    def search(self, n_groups: int, rough: bool) -> PathMaximum:
-        return PathMaximum(search(self.pooled, n_groups, self.budget.n_starts, np.random.default_rng(self.budget.seed)))
+    def search(self, n_groups: int, rough: bool) -> PathMaxima:
+        return PathMaxima(self.budget.search(self.scores.estimates, n_groups, rough))
 
-    def sort(self, candidate: PathMaximum) -> PathMixture:
-        point, converged = climb(candidate.point, self.budget.max_iter, _CONVERGED)
-        order = np.arange(len(point.shares))
-        if len(order) == 1:
-            return PathMixture(PathMaximum(point), order, converged)
-        positions = Positions.of(point)
-        mixture = _mixture_of(positions, self.budget.max_iter)
-        return PathMixture(PathMaximum(point), order, converged and mixture.converged, positions, mixture)
+    def sort(self, candidate: PathMaxima) -> Mixture:
+        return _with_tails(candidate, self.budget.max_iter)
 
-    def conclude(self, found: PathMixture) -> tuple[PathSorting, CentreErrors | None]:
-        point = found.maximum.point
-        n_groups, n_units = point.probabilities.shape
-        to_original, offset, present = original_terms(self.products, n_groups)
-        vector = to_original @ np.append(point.means.slopes[found.order], point.means.common) + offset
-        centres = Coefficients.from_vector(np.where(present, vector, np.nan), n_groups, self.products.panel.n_slopes)
+    def conclude(self, mixture: Mixture) -> tuple[PathSorting, CentreErrors]:
+        at, units = mixture.at, mixture.likelihood.data.approximation
+        n_groups, size = at.centres.shape
+        fit, uncertainty = mixture.conclude(self.scores.first_step, np.ones(size))
+        fit = replace(fit, probabilities=mixture.probabilities, outliers=fit.outliers | _are_undescribed(self.scores))
+        errors = CentreErrors.of_centres(uncertainty, np.zeros((0, size)), mixture.maxima.df)
+        errors = replace(errors, on_common=np.zeros((0, len(at.common))))
+        autocorrelation = self.scores.autocorrelation
+        if n_groups == 1:
+            return PathSorting(fit, self._centres(at), autocorrelation, autocorrelation), errors
 
-        n_parameters = found.maximum.n_parameters
-        bic = float(-2 * point.log_likelihood + n_parameters * np.log(np.count_nonzero(point.noise.data.rank)))
-        of_series: dict[str, Any] = {"log_likelihood": point.log_likelihood, "n_parameters": n_parameters, "bic": bic}
-        if found.mixture is None or found.positions is None:
-            fit = MixtureFit.without_coordinates(n_units, **of_series)
-            return PathSorting(fit, centres, point.noise.rho, point.autocorrelation), None
+        # A set works further out in the tails than N units can show. The variance stays what it was.
+        df = np.minimum(units.df, max(np.sqrt(np.count_nonzero(units.rank)) / 2, SEARCH_PATH_DF))
+        factor = (1 - 2 / df[0]) / (1 - 2 / units.df[0])
+        fit = replace(fit, spread_variance=factor * fit.spread_variance)
+        tested = Misfits(units.precision_roots / factor**0.5, units.misfits(at) / factor**0.5, df, units.rank > 0)
+        separation = _separation(mixture.likelihood)
+        return PathSorting(fit, self._centres(at), autocorrelation, autocorrelation, tested, separation), errors
 
-        fit, uncertainty = found.mixture.conclude(FirstStep.none(n_units), np.ones(n_groups - 1))
-        # Each unit was left out of the paths, so its error cannot add up with theirs.
-        slope_error = fit.slope_error / SLOPE_ERROR_WEIGHT
-        fit = replace(fit, probabilities=found.probabilities, slope_error=slope_error, **of_series)
-        units = with_unseen_tails(found.positions.estimates)
-        tested = Misfits(units.precision_roots, units.misfits(found.mixture.at), units.df, units.rank > 0)
-        sorting = PathSorting(fit, centres, point.noise.rho, point.autocorrelation, tested, found.positions.separation)
-        no_slopes = np.zeros((0, n_groups - 1))  # the positions stand for none
-        return sorting, CentreErrors.of_centres(uncertainty, no_slopes, found.mixture.maxima.df)
+    def _centres(self, at: Parameters) -> Coefficients:
+        """The mixture's coefficients on the user's regressors."""
+        columns = self.products.columns
+        mean = self.components.coefficients
+        slopes = mean[columns.x] + at.centres[:, len(self.components.components) :]
+        common = mean[columns.w] + at.common @ self.scores.first_step.axes
+        to_original, offset, present = original_terms(self.products, len(slopes))
+        vector = np.where(present, to_original @ np.append(slopes, common) + offset, np.nan)
+        return Coefficients.from_vector(vector, len(slopes), self.products.panel.n_slopes)
 
 
-def _mixture_of(positions: Positions, max_iter: int) -> Mixture:
-    """The maximum nearest to the groups of the whole series, in the same order."""
-    units = positions.estimates
-    shares = Shares.constant(shares_of(positions.probabilities))
-    start = replace(Parameters.at_centres(positions.centres, 0), shares=shares)
-    maxima = Maxima(Search(units, len(start.centres), 1, max_iter, np.random.default_rng(0), start=start))
-    return maxima.refined(units, max_iter, log_precisions(units))
+def _with_tails(candidate: Maxima, max_iter: int) -> Mixture:
+    """The search's maximum, with the t law's degrees of freedom estimated too."""
+    searched = candidate.best.likelihood.data.approximation
+    best = candidate.best
+    for df in PATH_DF_GRID if len(best.at.centres) > 1 else ():
+        optimum = climb(replace(searched, df=np.full(len(searched), df)), best.at, candidate.has_spread, max_iter)
+        if optimum.objective <= best.objective:
+            break
+        best = optimum
+    units = best.likelihood.data.approximation
+    maxima = candidate if best is candidate.best else candidate.on(units)
+    found = maxima.refined(units, max_iter, log_precisions(units))
+    return PathMixture(maxima, found.likelihood, found.converged)
+
+
+def _at_probabilities(units: UnitEstimates, probabilities: Floats) -> Parameters:
+    """Each group's weighted mean, and their variances within groups."""
+    own = own_slopes(units.precision, (units.z_scores[:, None] @ units.precision_roots)[:, 0])
+    weights = probabilities * (units.rank > 0) + _NEGLIGIBLE_PROBABILITY
+    centres = weights @ own / weights.sum(axis=1, keepdims=True)
+    spread = Spread(np.median((own - probabilities.T @ centres) ** 2, axis=0))
+    shares = Shares.constant(weights.sum(axis=1) / weights.sum())
+    return Parameters(centres, spread, np.zeros(len(units.common_information)), shares)
+
+
+def _separation(fit: Likelihood) -> float | None:
+    """The distance between the nearest two groups, in standard deviations of the median unit."""
+    units, centres = fit.data.approximation, fit.at.centres
+    if len(centres) == 1:
+        return None
+    first, second = np.triu_indices(len(centres), 1)
+    columns = units.standardised(fit.at.spread.matrix, np.zeros(0)).columns[..., units.rank > 0]
+    gaps = np.tensordot(centres[first] - centres[second], columns, 1)
+    return float(np.median(np.linalg.norm(gaps, axis=1), axis=1).min())
+
+
+def _are_undescribed(scores: Scores) -> Bools:
+    """The units that leave far more beside the components than the others do. No path follows them."""
+    logs = np.log(scores.noise)
+    width = stats.median_abs_deviation(logs, scale="normal")
+    reach = max(stats.norm.isf(FALSE_OUTLIERS / len(logs)) * width, 2 * np.log(UNDESCRIBED_NOISE))
+    return np.asarray(logs > np.median(logs) + reach)

@@ -1,13 +1,10 @@
-"""A panel as one series for each unit, with each unit's periods side by side."""
+"""A panel as one series for each unit, on a grid of units and periods."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.limits import MAX_WORKING_CELLS, check_limit
@@ -22,27 +19,16 @@ _SWEPT = 1e-10  # of a series' size
 
 @dataclass(frozen=True, eq=False)
 class UnitSeries:
-    """``values`` is (x*, w*, y*) as (series, units, places). A unit's periods fill its first places, and 0 the rest.
+    """``values`` is (x*, w*, y*) as (units, series, periods), with 0 where a unit was not ``seen``.
 
-    Attributes
-    ----------
-    periods, seen
-        The period in each place, and whether there is one, as (units, places); one row for all if they agree.
-    dates
-        Each period's place on the calendar.
-    has_levels
-        Whether each unit has a fixed level of its own.
-    is_dynamic, is_lumpy
-        Whether the model has a lagged outcome, and whether its outcome is binary or mostly constant.
+    ``seen`` is (units, periods), or one row in a balanced panel. If each unit ``has_levels`` of its own, its series
+    have the mean 0. The outcome ``is_lumpy`` if it is binary or mostly constant.
     """
 
     values: Floats
-    periods: Ints
     seen: Bools
-    dates: Ints
     columns: Columns
     has_levels: bool
-    is_dynamic: bool
     is_lumpy: bool
 
     @classmethod
@@ -51,60 +37,38 @@ class UnitSeries:
         panel = products.panel
         basis = products.basis
         dates = panel.used_periods
+        size = len(basis.columns) * panel.n_units * len(dates)
+        check_limit(size, MAX_WORKING_CELLS, "For sorting by time paths, columns × units × periods", COARSEN)
         cells, cell_of_row = _cells(panel)
-        units, dates_of_cells = np.divmod(cells, panel.n_periods)
-        lengths = np.bincount(units)
-        size = len(basis.columns) * panel.n_units * int(lengths.max())
-        check_limit(size, MAX_WORKING_CELLS, "For sorting by time paths, columns × units × the most periods", COARSEN)
-        seen = np.arange(lengths.max()) < lengths[:, None]
-        periods = np.zeros(seen.shape, dtype=int)
-        periods[seen] = np.searchsorted(dates, dates_of_cells)
+        units, periods = np.divmod(cells, panel.n_periods)
+        periods = np.searchsorted(dates, periods)
+        seen = np.zeros((panel.n_units, len(dates)), dtype=bool)
+        seen[units, periods] = True
         rows = basis.matrix @ panel.effects.entity.remove(panel, panel.values - basis.shift[:, None])
-        values = np.zeros((len(rows), *seen.shape))
-        for out, row in zip(values, rows, strict=True):
-            out[seen] = _cell_means(panel, cell_of_row, row, len(cells))
-        if len(cells) == panel.n_units * len(dates):
-            periods, seen = periods[:1].copy(), seen[:1]
-        facts = (bool(panel.effects.entity), bool(panel.columns.lagged_outcomes), has_lumpy_outcome(panel))
-        return cls(values, periods, seen, dates, basis.columns, *facts)
+        values = np.zeros((panel.n_units, len(rows), len(dates)))
+        for place, row in enumerate(rows):
+            values[units, place, periods] = _cell_means(panel, cell_of_row, row, len(cells))
+        has_levels = bool(panel.effects.entity)
+        series = cls(values, seen[:1] if seen.all() else seen, basis.columns, has_levels, has_lumpy_outcome(panel))
+        return replace(series, values=series.as_seen(values))
 
     def __len__(self) -> int:
-        return int(self.values.shape[1])
+        return len(self.values)
 
     @property
     def is_balanced(self) -> bool:
         return len(self.seen) == 1
 
-    @cached_property
+    @property
     def rank(self) -> Floats:
         """The number of each unit's observations that its level leaves."""
         return np.broadcast_to(self.seen.sum(axis=1) - 1.0 * self.has_levels, len(self))
 
-    @cached_property
-    def steps(self) -> Ints:
-        """Each place's distance on the calendar from the one before; 0 if either is empty."""
-        dates = self.dates[self.periods]
-        return np.asarray(np.diff(dates, prepend=dates[:, :1]) * self.seen)
-
-    def along(self, paths: Floats) -> Floats:
-        """Paths (..., periods) in each unit's places, as (..., units or 1, places)."""
-        return paths[..., None, :] if self.is_balanced else paths[..., self.periods]
-
-    def by_period(self, series: Floats) -> Any:
-        """One series (units, places) as a sparse matrix (units, periods)."""
-        shape = (len(self), self.seen.shape[1])
-        bounds = np.arange(len(self) + 1) * shape[1]
-        entries = (np.broadcast_to(series * self.seen, shape).ravel(), np.broadcast_to(self.periods, shape).ravel())
-        return sparse.csr_matrix((*entries, bounds), shape=(len(self), len(self.dates)))
-
-    def on_calendar(self, series: Floats, units: Ints) -> Floats:
-        """The series (..., places) of these units, which come first, as (..., periods); 0 where a unit has no row."""
-        if self.is_balanced:
-            return series
-        spread = np.zeros((*series.shape[:-1], len(self.dates)))
-        unit, place = np.nonzero(self.seen[units])
-        spread[unit, ..., self.periods[units][unit, place]] = series[unit, ..., place]
-        return spread
+    def as_seen(self, paths: Floats) -> Floats:
+        """Series (units or 1, count, periods) in each unit's own periods, and less any level of its own."""
+        seen = self.seen[:, None]
+        paths = paths * seen
+        return paths - seen * paths.sum(axis=2, keepdims=True) / seen.sum(axis=2, keepdims=True) * self.has_levels
 
 
 def _cells(panel: Panel) -> tuple[Ints, Ints]:
