@@ -58,13 +58,16 @@ MOST_PERIOD_LEVERAGE = 0.9
 
 # Time paths
 
-FEWEST_COMPONENTS = 3  # on real noise, two gave wider sets, and four a wrong number of groups more often
+FEWEST_COMPONENTS = 3  # on real noise, two gave wider sets, and four more often the wrong number of groups
 MOST_COMPONENTS = 8
 PATH_NOISE_PRIOR_DF = 2.0  # the rows that the typical noise level is worth beside a unit's own
 SEARCH_PATH_DF = 5.0  # of the scores' t law while groups are counted, and the least that a set allows for
-PATH_DF_GRID = (8.0, 15.0, 60.0)  # the lighter tails that the final fit tries in turn
-# On the development series, a spurious group gained up to 1.3 times the BIC's charge in nine draws of ten, and a planted
-# one at least 1.1 times.
+HEAVIER_PATH_DF = (3.0, 2.25)  # that each number of groups tries in turn. At 2.5, sets on CO₂ intensity covered 0.8
+USUAL_NOISE_RANGE = 4.0  # times the median unit's variance. Beyond it, a unit's drift grows with its noise
+DRIFT_GROUPS = 5  # within which the typical drift is measured
+LIGHTER_PATH_DF = (8.0, 15.0, 60.0)  # that the final fit tries
+# On the development series, a spurious group gained up to 1.3 times the BIC's charge in nine draws of ten, and a
+# planted one at least 1.1 times.
 PATH_CHARGE = 1.25
 LEAST_PATH_GAIN = 0.1  # in −2·log likelihood for each unit. A t law that is merely of the wrong shape loses less
 UNDESCRIBED_NOISE = 3.0  # times the median unit's residual standard deviation, below which a unit is never marked

@@ -35,6 +35,7 @@ CORRECTED = {
     ],
     "0.3.0": [
         ("group paths.*|(soft, )?instruments", "diagnostics", slice(0, 2)),  # the test of serial correlation
+        ("soft, time paths", "membership_probabilities|pvalues", ALL),  # the sorting by components
         ("(?!group paths|(soft, )?instruments).*", "diagnostics", slice(4, 6)),
     ],
 }

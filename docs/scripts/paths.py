@@ -54,7 +54,9 @@ def _number_scores(design: Placebo, rng: np.random.Generator) -> Scores:
     if not design.path_gap:
         units = data["unit"].unique()
         data = data[data["unit"].isin(rng.permutation(units)[: round(KEPT_UNITS * len(units))])]
-    chosen = design.model(data).select_n_groups(method="soft", progress=False).n_groups
+    model = design.model(data)
+    model.n_groups = None
+    chosen = model.fit(method="soft", progress=False).n_groups
     return {"right": chosen == (3 if design.path_gap else 1), "chosen": chosen}
 
 

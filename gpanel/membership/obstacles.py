@@ -35,7 +35,7 @@ def obstacle_note(fit: BaseFit, sets: Sets, positions: Ints | slice) -> str:
         nearest = np.where(sets.own, np.inf, evidence.scale * evidence.statistics).min(axis=1)[placed]
         critical = upper_quantile(tail, np.median(evidence.df[placed], keepdims=True)).item()
         needed = (critical / max(np.median(nearest), TINY**0.25)) ** 2
-        return _on_noise(next((each for each in _MULTIPLES if each >= needed), None)) + instead
+        return _on_noise(next((each for each in _MULTIPLES if each >= needed), None))
 
     distances = _Distances(fit, units[placed][:: -(-placed.sum() // _MOST_UNITS)], tail)
     is_too_wide = not distances.pin_half(np.inf)

@@ -119,10 +119,19 @@ class Maxima:
         explains_outliers = (exact.likelihood.outliers & ~self.with_spread.likelihood.outliers).any()
         self.has_spread = bool(explains_outliers or self._bic(self.with_spread) < self._bic(exact, has_spread=False))
         self.best = self.with_spread if self.has_spread else exact
-        self.log_likelihood = self.best.likelihood.log_likelihood
-        self.n_parameters = self._n_parameters(self.best, self.has_spread)
-        self.bic = self._bic(self.best, self.has_spread)
         self.df = max(self.n_units / search.n_groups - 1, 1.0)  # of the centres' t tests
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.best.likelihood.log_likelihood
+
+    @property
+    def n_parameters(self) -> int:
+        return self._n_parameters(self.best, self.has_spread)
+
+    @property
+    def bic(self) -> float:
+        return self._bic(self.best, self.has_spread)
 
     @property
     def converged(self) -> bool:
@@ -135,7 +144,7 @@ class Maxima:
         return {"loglik": self.log_likelihood, **sizes, "bic": self.bic}
 
     def on(self, data: Explorable) -> Maxima:
-        """The same maxima, climbed again on slightly different ``data``. The BIC and its choices stay."""
+        """The same maxima, climbed again on slightly different ``data``. The form of the spread stays."""
         moved = copy.copy(self)
         moved._search = search = replace(self._search, data=data)  # type: ignore[type-var]
         moved.with_spread = search.climb(self.with_spread.at, spread_free=True)

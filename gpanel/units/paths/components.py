@@ -11,7 +11,7 @@ components, and the mixture's spread takes that up. No grouping enters here, and
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +20,14 @@ from gpanel.linalg import TINY, inverse_roots, with_ridge
 from gpanel.mixture.covariance import FirstStep
 from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.stacks import DenseStack
-from gpanel.tuning import FEWEST_COMPONENTS, MOST_COMPONENTS, PATH_NOISE_PRIOR_DF, RHO_BOUNDS, SEARCH_PATH_DF
+from gpanel.tuning import (
+    FEWEST_COMPONENTS,
+    MOST_COMPONENTS,
+    PATH_NOISE_PRIOR_DF,
+    RHO_BOUNDS,
+    SEARCH_PATH_DF,
+    USUAL_NOISE_RANGE,
+)
 from gpanel.units.paths.series import UnitSeries
 from gpanel.units.slopes.moderation import moderate_levels
 
@@ -50,7 +57,7 @@ class Components:
         filled = data.values[:, -1] - data.as_seen(path[None, None])[:, 0]
         weights = np.ones(len(data))
         slope_variances = np.mean(filled**2) / (np.mean(regressors[:, :p] ** 2, axis=(0, 2)) + TINY)
-        before = np.inf
+        squares = np.inf
         for _ in range(_MOST_ROUNDS):
             shift = weights @ filled / weights.sum()
             path = path + shift
@@ -61,11 +68,10 @@ class Components:
             prior = np.append(np.ones(len(components)), slope_variances)
             posterior = np.linalg.inv(design @ design.swapaxes(1, 2) + np.diag(noise / (prior + TINY)))
             if len(coefficients):
-                step = _common_step(
-                    regressors - data.as_seen(_mean_paths(regressors, weights, data)), design, posterior, net, weights
-                )
+                means = _mean_paths(regressors, weights, data)
+                step = _common_step(regressors - data.as_seen(means), design, posterior, net, weights)
                 coefficients = coefficients + step
-                path = path - step @ _mean_paths(regressors, weights, data)[0]
+                path = path - step @ means[0]
                 net = cls(path, components, coefficients, least_noise).net_outcome(data)
             effects = (posterior @ (design @ net[..., None]))[..., 0]
             residuals = net - (effects[:, None] @ design)[:, 0]
@@ -73,13 +79,11 @@ class Components:
             slope_variances = np.mean(effects**2 + noise * np.einsum("iaa->ia", posterior), axis=0)[len(components) :]
 
             # A few very noisy units must not make the components, and neither must a few very quiet ones.
-            squares = (residuals**2).sum(axis=1) / np.maximum(data.rank, 1)
-            weights = (data.rank > 0) / (
-                squares + (squares.mean() if data.is_lumpy else np.median(squares)) + noise * _ROUNDING
-            )
-            if abs(squares.sum() - before) <= _SETTLED * squares.sum():
+            sizes = (filled**2).mean(axis=1)
+            weights = (data.rank > 0) / (sizes + (sizes.mean() if data.is_lumpy else np.median(sizes)) + least_noise)
+            before, squares = squares, float((residuals**2).sum())
+            if abs(squares - before) <= _SETTLED * squares:
                 break
-            before = squares.sum()
         return cls(path, components, coefficients, least_noise)
 
     def design(self, data: UnitSeries) -> Floats:
@@ -139,6 +143,18 @@ class Scores:
     first_step: FirstStep
     noise: Floats
     autocorrelation: float
+
+    def with_drift(self, spread: Floats) -> Scores:
+        """The ``spread`` is a typical unit's drift. A far noisier unit drifts further, in proportion."""
+        units = self.estimates
+        excess = (self.noise / np.median(self.noise) - USUAL_NOISE_RANGE).clip(0)[:, None, None]
+        roots = units.precision_roots
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(len(spread)) + excess * roots @ spread @ roots.swapaxes(1, 2)))
+        z_scores = np.einsum("iab,ib->ia", whiten, units.z_scores)
+        widened = replace(
+            units, precision_roots=whiten @ roots, z_scores=z_scores, on_common=units.on_common.after(whiten)
+        )
+        return replace(self, estimates=widened)
 
     @classmethod
     def of(cls, data: UnitSeries, components: Components) -> Scores:

@@ -11,7 +11,7 @@ from gpanel._typing import Bools, Floats
 from gpanel.mixture.covariance import CentreErrors
 from gpanel.mixture.fit import Maxima, Mixture
 from gpanel.mixture.likelihood import Likelihood
-from gpanel.mixture.newton import Optimum, climb
+from gpanel.mixture.newton import Optimum
 from gpanel.mixture.parameters import Parameters, Shares, Spread
 from gpanel.mixture.precision_shares import log_precisions, shares_at
 from gpanel.mixture.search import Budget, Search
@@ -21,13 +21,16 @@ from gpanel.regression.coefficients import Coefficients
 from gpanel.regression.ols import original_terms
 from gpanel.regression.products import Products
 from gpanel.tuning import (
+    DRIFT_GROUPS,
     FALSE_OUTLIERS,
+    HEAVIER_PATH_DF,
     LEAST_PATH_GAIN,
+    LIGHTER_PATH_DF,
     MAX_ITER,
     PATH_CHARGE,
-    PATH_DF_GRID,
     SEARCH_PATH_DF,
     UNDESCRIBED_NOISE,
+    USUAL_NOISE_RANGE,
 )
 from gpanel.units.evidence import Evidence, distance_evidence
 from gpanel.units.paths.components import Components, Scores
@@ -36,6 +39,8 @@ from gpanel.units.slopes.summaries import TestedRows
 from gpanel.units.sorting import Classified, Sorting
 
 _NEGLIGIBLE_PROBABILITY = 1e-9
+_UNITS_PER_GROUP = 6
+_FEW_STARTS = 8
 
 
 class PathMaxima(Maxima):
@@ -78,16 +83,14 @@ class PathSorting(Sorting[Panel]):
         if n_groups == 1:
             return Classified(np.ones((1, rows.n_units)), np.zeros(rows.n_units, dtype=bool))
         fitted = Products.build(rows.take_units(np.arange(n_fitted)))
-        series = UnitSeries.of(fitted)
-        components = Components.of(series)
-        known = Scores.of(series, components).estimates
+        own = PathUnits(fitted, Budget(1, MAX_ITER, 0))
+        known = own.scores.estimates
         start = _at_probabilities(known, probabilities)
-        mixture = _with_tails(
-            PathMaxima(Search(known, n_groups, 1, MAX_ITER, np.random.default_rng(0), start=start)), MAX_ITER
-        )
+        maxima = PathMaxima(Search(known, n_groups, 1, MAX_ITER, np.random.default_rng(0), start=start))
+        mixture = _finished(_with_tails(maxima, HEAVIER_PATH_DF), MAX_ITER)
 
-        scores = Scores.of(UnitSeries.of(replace(fitted, panel=rows)), components)
-        axes = scores.first_step.axes @ Scores.of(series, components).first_step.axes.T
+        scores = Scores.of(UnitSeries.of(replace(fitted, panel=rows)), own.components).with_drift(own.drift)
+        axes = scores.first_step.axes @ own.scores.first_step.axes.T
         units = replace(scores.estimates, df=np.full(rows.n_units, mixture.likelihood.data.approximation.df[0]))
         at = replace(mixture.at, common=axes @ mixture.at.common)
         if at.shares.vary and (z := log_precisions(units, n_fitted=n_fitted)) is not None:
@@ -111,13 +114,15 @@ class PathUnits:
         self.budget = budget
         series = UnitSeries.of(products)
         self.components = Components.of(series)
-        self.scores = Scores.of(series, self.components)
+        scores = Scores.of(series, self.components)
+        self.drift = _typical_drift(scores)
+        self.scores = scores.with_drift(self.drift)
 
-    def search(self, n_groups: int, rough: bool) -> PathMaxima:
-        return PathMaxima(self.budget.search(self.scores.estimates, n_groups, rough))
+    def search(self, n_groups: int, rough: bool) -> Maxima:
+        return _with_tails(PathMaxima(self.budget.search(self.scores.estimates, n_groups, rough)), HEAVIER_PATH_DF)
 
-    def sort(self, candidate: PathMaxima) -> Mixture:
-        return _with_tails(candidate, self.budget.max_iter)
+    def sort(self, candidate: Maxima) -> Mixture:
+        return _finished(candidate, self.budget.max_iter)
 
     def conclude(self, mixture: Mixture) -> tuple[PathSorting, CentreErrors]:
         at, units = mixture.at, mixture.likelihood.data.approximation
@@ -132,7 +137,7 @@ class PathUnits:
 
         # A set works further out in the tails than N units can show. The variance stays what it was.
         df = np.minimum(units.df, max(np.sqrt(np.count_nonzero(units.rank)) / 2, SEARCH_PATH_DF))
-        factor = (1 - 2 / df[0]) / (1 - 2 / units.df[0])
+        factor = (1 - 2 / df[0]) / (1 - 2 / units.df[0]) if df[0] < units.df[0] else 1.0
         fit = replace(fit, spread_variance=factor * fit.spread_variance)
         tested = Misfits(units.precision_roots / factor**0.5, units.misfits(at) / factor**0.5, df, units.rank > 0)
         separation = _separation(mixture.likelihood)
@@ -149,17 +154,31 @@ class PathUnits:
         return Coefficients.from_vector(vector, len(slopes), self.products.panel.n_slopes)
 
 
-def _with_tails(candidate: Maxima, max_iter: int) -> Mixture:
-    """The search's maximum, with the t law's degrees of freedom estimated too."""
-    searched = candidate.best.likelihood.data.approximation
-    best = candidate.best
-    for df in PATH_DF_GRID if len(best.at.centres) > 1 else ():
-        optimum = climb(replace(searched, df=np.full(len(searched), df)), best.at, candidate.has_spread, max_iter)
-        if optimum.objective <= best.objective:
+def _typical_drift(scores: Scores) -> Floats:
+    """The spread within several groups. Its seed is fixed, since the scores must not depend on the user's."""
+    units = scores.estimates
+    if scores.noise.max() <= USUAL_NOISE_RANGE * np.median(scores.noise):
+        return np.zeros(units.precision_roots.shape[1:])
+    n_groups = int(np.clip(np.count_nonzero(units.rank) // _UNITS_PER_GROUP, 1, DRIFT_GROUPS))
+    return Maxima(Budget(_FEW_STARTS, MAX_ITER, 0).search(units, n_groups, rough=True)).with_spread.at.spread.matrix
+
+
+def _with_tails(maxima: Maxima, grid: tuple[float, ...]) -> Maxima:
+    """With the t law's degrees of freedom moved along the ``grid``, for as long as that gains."""
+    units = maxima.best.likelihood.data.approximation
+    for df in grid:
+        moved = maxima.on(replace(units, df=np.full(len(units), df)))
+        if moved.best.objective <= maxima.best.objective:
             break
-        best = optimum
-    units = best.likelihood.data.approximation
-    maxima = candidate if best is candidate.best else candidate.on(units)
+        maxima = moved
+    return maxima
+
+
+def _finished(maxima: Maxima, max_iter: int) -> Mixture:
+    """Light tails would let a few units decide the number of groups, so they are tried only now."""
+    if len(maxima.best.at.centres) > 1 and maxima.best.likelihood.data.approximation.df[0] == SEARCH_PATH_DF:
+        maxima = _with_tails(maxima, LIGHTER_PATH_DF)
+    units = maxima.best.likelihood.data.approximation
     found = maxima.refined(units, max_iter, log_precisions(units))
     return PathMixture(maxima, found.likelihood, found.converged)
 
