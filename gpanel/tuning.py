@@ -91,7 +91,6 @@ LEAST_DISPERSION = 1.0  # a short series' sandwich errs on the low side, so it m
 # The set. The hardest of the development designs, a spread on top of overlap, needs both of the first two as they are.
 SPREAD_DEFICIT = 1.92  # of the profile likelihood at the upper bound on Σ: half the 95% quantile of χ²(1)
 SLOPE_ERROR_WEIGHT = 2.0  # a unit's error and its centre's can be correlated, and (a + b)² ≤ 2a² + 2b²
-SPREAD_ERRORS = 2.5  # the first guess at that bound, in standard errors. Profiles ended at 1.4 to 3.2 on average
 MOST_MISSING = 0.9  # of the information on least-squares slopes. At full overlap it vanishes, and a step means nothing
 LARGEST_LAG_BIAS = 2.2  # in standard errors: the mean of Dickey and Fuller's t with a trend
 
@@ -151,12 +150,9 @@ FARTHEST_PRECISION = 2.5  # standard deviations, so that a few extreme units do 
 
 # The allowance for the error in the mixture
 
-ALLOWANCE_EM_STEPS = 15  # from each start, in the search for other points that fit about as well
-SPREAD_WALD_STEPS = 3  # the standard error of Σ̂ grows with Σ, and the first guess at the bound is its fixed point
-SPREAD_PROFILE_STEPS = 2  # corrections of that guess by the profile likelihood
-DEFICIT_GROWTH = 1.4  # the deficit grows with about this power of a step in Σ: 2 inside its range, and 1 from 0
-LEAST_DEFICIT = 0.1  # so that one step on a flat likelihood stays bounded
-MOST_PROFILED_UNITS = 2_000  # units. With more, the error in Σ̂ is too small to repay more than the first guess
+ALLOWANCE_TOLERANCE = 1e-4  # the gain at which EM has reached a profile or a rival. Single precision allows no less
+ALLOWANCE_EM_STEPS = 1_000
+MOST_PROFILED_UNITS = 2_000  # units. With more, the error in Σ̂ is too small to repay a profile
 LEAST_CURVATURE = 1e-4  # of the complete-data information, which bounds a step along a flat direction
 
 # Approximations in the units' evidence

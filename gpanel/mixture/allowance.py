@@ -6,71 +6,120 @@ group that is not in doubt is hardly affected.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import special
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
 from gpanel._typing import Floats, Ints
-from gpanel.linalg import with_ridge
-from gpanel.mixture.em import ExpectationMaximisation
+from gpanel.linalg import TINY, with_ridge
+from gpanel.mixture.em import ExpectationMaximisation, Points, Pull
 from gpanel.mixture.likelihood import Likelihood
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.tuning import (
     ALLOWANCE_EM_STEPS,
+    ALLOWANCE_TOLERANCE,
     DEEPEST_SADDLE,
-    DEFICIT_GROWTH,
-    LEAST_DEFICIT,
     LEAST_PEAK,
     MOST_PROFILED_UNITS,
     PRIOR_UNITS,
     SPREAD_DEFICIT,
-    SPREAD_ERRORS,
-    SPREAD_PROFILE_STEPS,
-    SPREAD_WALD_STEPS,
 )
 
 _FARTHEST_DEFICIT = 25.0  # a point further down would have to be 10⁵ standard errors away to count
+_GRID = np.array([0.8, 1.8, 3.5, 7.0, 16.0])  # in standard errors of a variance
+_GROWTH_STEPS = 3
+_FARTHEST_ROOT = 4.5  # of twice the deficit, beyond which a variance has no weight
+_NODES = 200
+_USUAL_LEVEL = 0.05
+_FIRST_STEPS = 2  # after a centre is moved, so that the others adapt to it
 _ENCLOSED = 1 + 1e-6
 _POINTS = 33  # on the line from one centre to another
 
 
-def upper_spread(fit: Likelihood, estimate: Floats) -> Floats:
-    """Σ raised on each of its principal axes to the upper end of the profile likelihood's 95% interval.
+class SpreadBounds(NamedTuple):
+    """Σ at the ``upper`` end of its 95% interval, and the one at which a set's tails are their ``average`` over Σ."""
 
-    ``fit`` is the maximum with Σ free. The centres and shares are fitted again at each trial value.
-    """
+    upper: Floats
+    average: Floats
+
+
+def spread_bounds(fit: Likelihood) -> SpreadBounds:
+    """Each principal axis of Σ is raised by its own profile likelihood, around the maximum ``fit`` with Σ free."""
     units = fit.data.approximation
+    estimate = fit.at.spread.matrix
     axes = fit.at.spread.principal_axes
     squares = axes[:, :, None] * axes[:, None]
-    steps = np.zeros(len(axes))
-    for _ in range(SPREAD_WALD_STEPS):
-        columns = units.standardised(estimate + np.tensordot(steps, squares, 1), np.zeros(0)).columns
-        precision = (np.tensordot(axes, columns, 1) ** 2).sum(axis=1)
-        steps = SPREAD_ERRORS / np.sqrt((precision**2).sum(axis=1) / 2)
+    columns = units.standardised(estimate, np.zeros(0)).columns
+    precisions = (np.tensordot(axes, columns, 1) ** 2).sum(axis=1)
+    is_profiled = len(units) <= MOST_PROFILED_UNITS
+    highest = _profile(units, fit.at, estimate) if is_profiled else 0.0
+    steps = []
+    for square, precision in zip(squares, precisions, strict=True):
+        grid = spread_grid(precision)
+        deficits = known_deficits(precision, grid)
+        if is_profiled:
+            deficits = highest - np.array([_profile(units, fit.at, estimate + step * square) for step in grid])
+        steps.append(spread_steps(grid, deficits, precision, float((square * estimate).sum()), len(units)))
+    return SpreadBounds(*(estimate + np.tensordot(each, squares, 1) for each in np.transpose(steps)))
 
-    if len(units) <= MOST_PROFILED_UNITS:
-        highest = _profile(units, fit.at, fit.at.spread.matrix)
-        for _ in range(SPREAD_PROFILE_STEPS):
-            trials = estimate + steps[:, None, None] * squares
-            deficits = highest - np.array([_profile(units, fit.at, trial) for trial in trials])
-            steps *= (SPREAD_DEFICIT / np.maximum(deficits, LEAST_DEFICIT)) ** (1 / DEFICIT_GROWTH)
-    return np.asarray(estimate + np.tensordot(steps, squares, 1))
+
+def spread_grid(precision: Floats) -> Floats:
+    """Steps in a variance, from about one standard error to many. ``precision`` is each unit's 1/(V_i + Σ)."""
+    error = np.sqrt(2 / (precision @ precision + TINY))
+    for _ in range(_GROWTH_STEPS):  # that standard error grows with the step
+        error = np.sqrt(2 / ((precision / (1 + error * precision)) ** 2).sum().clip(TINY))
+    return np.asarray(error * _GRID)
+
+
+def known_deficits(precision: Floats, grid: Floats, weights: Floats | float = 1.0) -> Floats:
+    """The expected loss in log likelihood at those steps, if memberships were known."""
+    growth = 1 + grid[:, None] * precision
+    return np.asarray((weights * (np.log(growth) + 1 / growth - 1)).sum(axis=1) / 2)
+
+
+def spread_steps(grid: Floats, deficits: Floats, precision: Floats, estimate: float, n_units: int) -> Floats:
+    """The step to the upper bound, and that which gives a typical unit's test its mean tail probability.
+
+    That mean is over the variance, weighted by its likelihood. It is near the bound where the likelihood is flat.
+    """
+    roots = np.sqrt(2 * np.maximum.accumulate(np.append(0.0, deficits)))
+    grid = np.append(0.0, grid)
+    upper = np.interp(np.sqrt(2 * SPREAD_DEFICIT), roots, grid)
+    above = (np.arange(_NODES) + 0.5) * np.interp(_FARTHEST_ROOT, roots, grid) / _NODES
+    steps = np.append(-above[above < estimate], above)
+    weights = np.exp(-(np.interp(np.abs(steps), grid, roots) ** 2) / 2)
+    typical = np.sqrt(np.mean(precision[precision > 0] ** 2))
+    critical = special.ndtri(_USUAL_LEVEL / max(n_units, 2))
+    tails = special.ndtr(critical / np.sqrt((1 + steps * typical).clip(TINY)))
+    average = ((critical / special.ndtri(np.average(tails, weights=weights))) ** 2 - 1) / typical
+    return np.array([upper, np.clip(average, 0.0, upper)])
 
 
 def _profile(units: UnitEstimates, at: Parameters, spread: Floats) -> float:
     em = ExpectationMaximisation(units, spread, at.common, at.shares.tilts())
-    return float(em.run(at.centres[None], ALLOWANCE_EM_STEPS, at.shares.mean_logs[None]).values[0] + em.log_determinant)
+    return float(_converged(em, at.centres[None], at.shares.mean_logs[None]).values[0] + em.log_determinant)
+
+
+def _converged(
+    em: ExpectationMaximisation, centres: Floats, log_shares: Floats | None, pull: Pull | None = None
+) -> Points:
+    return em.run(centres, ALLOWANCE_EM_STEPS, log_shares, ALLOWANCE_TOLERANCE, pull)
 
 
 class Rivals:
     """Other places for the centres of ``final`` at a wider ``spread``, around the maximum ``fit`` with Σ free.
 
-    EM starts with one centre moved elsewhere. It then returns along the likelihood's ridges or ends at another
-    maximum, and every step on the way is a rival. If the likelihood were quadratic, with the covariance S, a rival
-    at the distance d in θ_g would lie Δ ≥ d'S⁻¹d/2 below the maximum. Since Δ·exp(1 − Δ) ≤ 1, every rival would have
+    If the likelihood were quadratic, with the covariance S, a point at the distance d in θ_g would lie Δ ≥ d'S⁻¹d/2
+    below the maximum. Since Δ·exp(1 − Δ) ≤ 1, every point would have
 
         ½·exp(1 − Δ)·d'S⁻¹d ≤ 1
+
+    The points that come closest to breaking this are the maxima of the log likelihood plus log d², for the distance
+    d in each coordinate. Those are the rivals, so the likelihood alone defines them.
     """
 
     def __init__(self, final: Likelihood, fit: Likelihood, spread: Floats) -> None:
@@ -80,14 +129,13 @@ class Rivals:
         tilts = at.shares.tilts(fit.data.approximation.explored_units(len(centres)))
         em = ExpectationMaximisation(units, spread, at.common, tilts)
         self._precision = np.quantile(np.einsum("iaa->ia", em.precision), 0.75, axis=0)
-        start = (at.centres[None], ALLOWANCE_EM_STEPS, at.shares.mean_logs[None])
+        start = (at.centres[None], at.shares.mean_logs[None])
         # A sample of the units, or an approximation to their likelihoods, has a maximum of its own.
-        fitted = ExpectationMaximisation(units, at.spread.matrix, at.common, tilts).run(*start).centres[0]
-        visited = [em.run(*start)]
+        fitted = _converged(ExpectationMaximisation(units, at.spread.matrix, at.common, tilts), *start).centres[0]
+        found = [_converged(em, *start)]
         if len(centres) > 1:
-            starts = em.relocations(visited[0].centres[0], visited[0].log_shares[0])
-            visited += [points for _, points in em.steps(starts, ALLOWANCE_EM_STEPS)]
-        points, _, values = map(np.concatenate, zip(*visited, strict=True))
+            found.append(self._farthest(em, found[0]))
+        points, _, values = map(np.concatenate, zip(*found, strict=True))
         deficits = values.max() - values
         near = deficits < _FARTHEST_DEFICIT
 
@@ -100,6 +148,23 @@ class Rivals:
         self._weights = np.exp(1 - deficits[near]) / 2
         self._twins = (centres[:, None] == centres).all(axis=2)
         self._from_spread = _known_covariance(final, spread) - _known_covariance(final, final.at.spread.matrix)
+
+    def _farthest(self, em: ExpectationMaximisation, top: Points) -> Points:
+        """They are sought from the maximum itself, and from points with one centre moved to another place."""
+        origin = top.centres[0]
+        axes = np.eye(origin.size).reshape(-1, *origin.shape)
+        moved = em.run(em.relocations(origin, top.log_shares[0]), _FIRST_STEPS, tolerance=-np.inf)
+        order = np.array([self._matching(each, origin) for each in moved.centres])
+        far = np.take_along_axis(moved.centres, order[..., None], axis=1)
+        distances = ((far - origin) * np.sqrt(self._precision)).reshape(len(far), -1)
+        largest = np.abs(distances).argmax(axis=1)
+        signs = np.where(distances[np.arange(len(far)), largest] < 0, -1.0, 1.0)
+        starts = np.concatenate([np.tile(origin, (2 * len(axes), 1, 1)), far])
+        log_shares = np.vstack(
+            [np.tile(top.log_shares, (2 * len(axes), 1)), np.take_along_axis(moved.log_shares, order, axis=1)]
+        )
+        directions = np.concatenate([axes, -axes, axes[largest] * signs[:, None, None]])
+        return _converged(em, starts, log_shares, Pull(origin, directions))
 
     def for_set(self, local: Floats) -> Floats:
         """Each group's ``local`` covariance, stretched until it meets that inequality."""
@@ -117,8 +182,11 @@ class Rivals:
         return np.array([_enclosing(matrix, own) for matrix, own in zip(covariances, by_group, strict=True)])
 
     def _matched(self, centres: Floats, reference: Floats) -> Floats:
+        return centres[self._matching(centres, reference)]
+
+    def _matching(self, centres: Floats, reference: Floats) -> Ints:
         """The cost grows slowly with distance, so that one far move is not shared out among groups that stay."""
-        return centres[linear_sum_assignment(np.log1p((reference[:, None] - centres) ** 2 @ self._precision))[1]]
+        return np.asarray(linear_sum_assignment(np.log1p((reference[:, None] - centres) ** 2 @ self._precision))[1])
 
 
 def _known_covariance(fit: Likelihood, spread: Floats) -> Floats:

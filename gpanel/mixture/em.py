@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpanel._typing import Floats, Ints
-from gpanel.linalg import solve_vectors, with_ridge
+from gpanel._typing import Floats
+from gpanel.linalg import TINY, solve_vectors, with_ridge
 from gpanel.mixture.unit_estimates import NORMAL_DF, UnitEstimates, own_slopes
 from gpanel.tuning import EM_SETTLED, MOST_RELOCATIONS, PRIOR_UNITS, RELOCATION_SITES
 
@@ -25,6 +24,13 @@ class Points(NamedTuple):
     centres: Floats
     log_shares: Floats
     values: Floats
+
+
+class Pull(NamedTuple):
+    """A term 2·log(a'(θ − θ₀)) in each start's objective, for ``directions`` a as (starts, groups, p)."""
+
+    origin: Floats
+    directions: Floats
 
 
 class _Expected(NamedTuple):
@@ -93,27 +99,37 @@ class ExpectationMaximisation:
         starts[np.arange(len(moved)), moved] = self._own_slopes[list(sites)]
         return starts
 
-    def steps(self, centres: Floats, n_steps: int, log_shares: Floats | None = None) -> Iterator[tuple[Ints, Points]]:
-        """The starts that have not settled, and where they are, step by step. Shares start equal by default."""
+    def run(
+        self,
+        centres: Floats,
+        n_steps: int,
+        log_shares: Floats | None = None,
+        tolerance: float = EM_SETTLED,
+        pull: Pull | None = None,
+    ) -> Points:
+        """Where each start ends, once a step gains less than the ``tolerance``. Shares start equal by default.
+
+        The values are without any ``pull``.
+        """
         log_shares = np.full(centres.shape[:2], -np.log(centres.shape[1])) if log_shares is None else log_shares
+        ends = Points(centres.copy(), np.empty(centres.shape[:2]), np.empty(len(centres)))
         running = np.arange(len(centres))
         before = np.full(len(centres), -np.inf)
         for _ in range(n_steps):
             expected, values = self._e_step(centres, log_shares)
-            yield running, Points(centres, log_shares, values)
-            gained = values > before + EM_SETTLED
+            ends.centres[running], ends.log_shares[running], ends.values[running] = centres, log_shares, values
+            own = None if pull is None else Pull(pull.origin, pull.directions[running])
+            if own is not None:
+                values = values + 2 * np.log(
+                    np.maximum((own.directions * (centres - own.origin)).sum(axis=(1, 2)), TINY)
+                )
+            gained = values > before + tolerance
             if not gained.any():
-                return
-            next_centres, next_shares = self._m_step(expected, log_shares)
+                break
+            next_centres, next_shares = self._m_step(expected, log_shares, own)
             running, centres, log_shares, before = (
                 each[gained] for each in (running, next_centres, next_shares, values)
             )
-
-    def run(self, centres: Floats, n_steps: int, log_shares: Floats | None = None) -> Points:
-        """Where each start ends."""
-        ends = Points(centres.copy(), np.empty(centres.shape[:2]), np.empty(len(centres)))
-        for running, points in self.steps(centres, n_steps, log_shares):
-            ends.centres[running], ends.log_shares[running], ends.values[running] = points
         return ends
 
     @cached_property
@@ -153,7 +169,7 @@ class ExpectationMaximisation:
         values += PRIOR_UNITS * unit_log_shares.mean(axis=2).sum(axis=1)
         return _Expected(probabilities, growth, unit_log_shares), values
 
-    def _m_step(self, expected: _Expected, log_shares: Floats) -> tuple[Floats, Floats]:
+    def _m_step(self, expected: _Expected, log_shares: Floats, pull: Pull | None) -> tuple[Floats, Floats]:
         """The next centres, which are weighted means of the units' slopes, and the next log shares."""
         p = self.precision.shape[1]
         sizes = np.einsum("sgi->sg", expected.probabilities).astype(float) + PRIOR_UNITS
@@ -163,6 +179,13 @@ class ExpectationMaximisation:
         sums = weights.reshape(-1, len(self.data)).astype(float) @ self._weighted_features
         grams = with_ridge(sums[:, : p * p].reshape(-1, p, p))
         centres = solve_vectors(grams, sums[:, p * p :]).reshape(*sizes.shape, p)
+        if pull is not None:
+            # The maximum is λ·H⁻¹a further on, where λ·(a'(θ − θ₀) + λ·a'H⁻¹a) = 2.
+            moves = solve_vectors(grams, pull.directions.reshape(-1, p)).reshape(centres.shape)
+            reach, ease = (
+                (pull.directions * each).sum(axis=(1, 2), keepdims=True) for each in (centres - pull.origin, moves)
+            )
+            centres += moves * (np.sqrt(reach**2 + 8 * ease) - reach) / (2 * ease)
         return centres, np.log(sizes / sizes.sum(axis=1, keepdims=True))
 
     def _unit_log_shares(self, log_shares: Floats) -> Floats:

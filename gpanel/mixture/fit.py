@@ -13,7 +13,7 @@ import numpy as np
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.limits import MAX_CORRELATED
 from gpanel.linalg import TINY
-from gpanel.mixture.allowance import Rivals, count_peaks, upper_spread
+from gpanel.mixture.allowance import Rivals, count_peaks, spread_bounds
 from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.mixture.likelihood import Explorable, Likelihood, Observations
@@ -232,7 +232,7 @@ class Mixture:
         """
         maxima, final, at = self.maxima, self.likelihood, self.at
         wide = maxima.with_free_spread(at)
-        upper = upper_spread(wide, at.spread.matrix if maxima.has_spread else wide.at.spread.matrix)
+        upper, average = spread_bounds(wide)
         uncertainty = Uncertainty(final, first_step, Rivals(final, wide, upper))
         spread = np.sqrt(np.diag(at.spread.matrix))
         correlation = at.spread.matrix / (np.outer(spread, spread) + TINY)
@@ -247,7 +247,7 @@ class Mixture:
             log_likelihood=maxima.log_likelihood,
             n_parameters=maxima.n_parameters,
             bic=maxima.bic,
-            spread_variance=upper / np.outer(scale, scale),
+            spread_variance=average / np.outer(scale, scale),
             slope_error=uncertainty.slope_error() / np.outer(scale, scale),
             units=FittedUnits.of(final, uncertainty.beyond_local(np.eye(at.centres.size))),
         )
