@@ -28,12 +28,20 @@ PRIOR_UNITS = 2.0
 # The level at which the shares may depend on a unit's precision. Always letting them mends hardly more where one group
 # is noisier, and adds to the bias from skewed errors.
 PRECISION_SHARES_LEVEL = 0.01
+OWN_SPREADS_LEVEL = 0.01  # at which each group may have a spread of its own
+OWN_SPREADS_SCREEN = 0.2  # the level of the score test that earns that a try
+SLOPE_TAIL_DF = (10.0, 5.0, 3.0)  # that the set tries in turn for the slopes within groups
+# It takes the heaviest within one standard error of the best. With t(3) slopes the set then covers 0.94, and 0.85 if
+# they must be significant. The 95% bound covers 0.97, but pins a quarter fewer units where slopes are normal.
+TAIL_DEFICIT = 0.5
 FALSE_OUTLIERS = 0.01  # a bound on the chance that any unit is wrongly set aside as an outlier
 MOST_OUTLIERS = 0.1  # a share of the units. More are a group that the model lacks, and call for a spread
 FEW_OUTLIERS = 2  # so many are allowed in any panel
 FARTHEST_OUTLIER = 100.0  # times the outliers' law's width. A unit further out costs the likelihood no more
 OUTLIER_WIDTH = 0.75  # the quantile of the estimates' distances from their median that scales the outliers' law
 
+CLOSE_BIC = 5.0  # a number of groups within so many points fits about as well
+NULL_DRAWS = 199  # for each p-value of test_n_groups
 LEAST_PEAK = 0.05  # the share of the units that a peak must hold to count
 DEEPEST_SADDLE = 0.5  # two centres share a peak unless the density between them falls below this share of the lower
 
@@ -49,6 +57,11 @@ BEYOND_SHUFFLING = 2.0  # standard deviations. Noise then passes in about 3% of 
 # A false alarm costs the sets their precision on trending series. At 0.01 there were up to 3% of them.
 DEPARTURE_LEVEL = 0.005
 DEPARTURE_SHARE = 0.1
+LARGE_DEPARTURE_SHARE = 0.5  # from here, the mixture warns at the next level already
+LARGE_DEPARTURE_LEVEL = 0.05
+LEAST_CHECKED_RHO = 0.4  # below this, whitening moves no unit's slopes far enough to repay a comparison
+OMITTED_TERM_LEVEL = 0.01  # at which a square, a lag or a trend in a slope earns a fit with it, over all such terms
+UNLIKE_GROUPS_LEVEL = 0.01  # at which the summary says that groups differ in their regressors
 CLEAR_SKEW = 3.0  # in standard errors over units. Symmetric errors then nearly always keep the mixture's own sorting
 LEAST_LAG_INFORMATION = 0.1  # of least squares', after the correction. Without a root it is 0, and errors infinite
 
@@ -150,7 +163,7 @@ FARTHEST_PRECISION = 2.5  # standard deviations, so that a few extreme units do 
 
 # The allowance for the error in the mixture
 
-ALLOWANCE_TOLERANCE = 1e-4  # the gain at which EM has reached a profile or a rival. Single precision allows no less
+ALLOWANCE_TOLERANCE = 1e-6  # the squared step, in standard errors, at which EM has reached a profile or a rival
 ALLOWANCE_EM_STEPS = 1_000
 MOST_PROFILED_UNITS = 2_000  # units. With more, the error in Σ̂ is too small to repay a profile
 LEAST_CURVATURE = 1e-4  # of the complete-data information, which bounds a step along a flat direction

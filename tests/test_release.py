@@ -37,6 +37,14 @@ CORRECTED = {
         ("group paths.*|(soft, )?instruments", "diagnostics", slice(0, 2)),  # the test of serial correlation
         ("soft, time paths", "membership_probabilities|pvalues", ALL),  # the sorting by components
         ("(?!group paths|(soft, )?instruments).*", "diagnostics", slice(4, 6)),
+        # The allowances for the centres and the spread, which no longer depend on the optimiser:
+        ("(mixture|soft).*", "(default|sns|some units|adjusted): (contains|pvalues|statistics)", ALL),
+        ("mixture(, two-way)?|soft, (two-way|lag)", "bse|tvalues|pvalues|conf_int|wald|prediction errors", ALL),
+        ("estimates|logit|probit|poisson", "bse|contains|pvalues", ALL),
+        ("tables", "comparison", slice(1, None, 5)),
+        ("tables", "long_run", np.arange(24) % 4 > 0),  # all but the estimates
+        ("tables", "average_params", np.arange(12) % 4 > 0),
+        ("tables", "logit's errors", ALL),
     ],
 }
 

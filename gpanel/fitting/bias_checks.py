@@ -106,6 +106,11 @@ def serial_note(fit: LinearFit) -> str:
 def departure_note(fit: LinearFit) -> str:
     """What to say if weighting or whitening changed the slopes, or nothing."""
     departure = fit.departure
+    if fit.whitening_departed and not fit.is_soft and (departure is None or not departure.departs.any()):
+        return (
+            "The units' whitened slopes depart from those of least squares, as when an effect builds up over time. "
+            "Groups can then be missed. fit(method='soft') sorts the units in levels."
+        )
     if departure is None or not departure.departs.any() or (fit.is_soft and fit.n_groups == 1):
         return ""
     tested = fit.tested

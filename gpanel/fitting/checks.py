@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
+from gpanel._typing import Bools, Ints
 from gpanel.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -179,6 +180,24 @@ def weak_instruments_note(fit: LinearFit) -> str:
     return (
         f"The instruments are weak: the first-stage F is {listed}. Below {WEAK_INSTRUMENTS:g}, coefficients lean "
         "towards OLS and their intervals are not reliable. The adjusted variance of membership_cs() allows for that."
+    )
+
+
+def deviant_units(fit: BaseFit, positions: Ints | slice, alpha: float) -> Bools:
+    """Those too far from every group, in any direction. The set's own tests look only towards the other groups."""
+    mixture = fit.mixture
+    if mixture is None or mixture.fit_pvalues is None or fit.n_groups == 1:
+        return np.zeros(len(fit.labels[positions]), dtype=bool)
+    pvalues = mixture.fit_pvalues[positions]
+    return np.asarray((pvalues < alpha / len(pvalues)) & ~mixture.outliers[positions])
+
+
+def peak_caution(fit: BaseFit) -> str:
+    if fit.mixture is None or fit.mixture.n_peaks != 1 or fit.n_groups == 1 or not fit.has_spread_model:
+        return ""
+    return (
+        f"Caution: the fitted density of the slopes has one clear peak, so these {fit.n_groups} groups may only "
+        "describe one skewed or overlapping distribution."
     )
 
 

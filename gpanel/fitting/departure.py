@@ -12,11 +12,12 @@ import numpy as np
 from scipy import stats
 
 from gpanel._typing import Bools, Floats
+from gpanel.linalg import TINY
 from gpanel.regression.coefficients import Coefficients
 from gpanel.regression.kinds import Regression
 from gpanel.regression.ols import LeastSquares
 from gpanel.regression.products import Products
-from gpanel.tuning import DEPARTURE_LEVEL, DEPARTURE_SHARE
+from gpanel.tuning import DEPARTURE_LEVEL, DEPARTURE_SHARE, LARGE_DEPARTURE_LEVEL, LARGE_DEPARTURE_SHARE
 
 _ROUNDING = 1e-6  # of a coefficient's own sampling error
 
@@ -30,13 +31,21 @@ class Departure:
 
     @classmethod
     def of(
-        cls, weighted: Coefficients, influence: Floats, ordinary: LeastSquares, of_ordinary: Floats, searched: bool
+        cls,
+        weighted: Coefficients,
+        influence: Floats,
+        ordinary: LeastSquares,
+        of_ordinary: Floats,
+        searched: bool,
+        only_warns: bool = False,
     ) -> Departure:
         """Each influence is (units, coefficients).
 
         A term is also tested over all groups, in proportion to its coefficients, which is how measurement error and
         slow effects show. But groups that a least-squares search chose lie further apart for noisy units than for
         quiet ones. That cancels in a term's plain mean, so if they were ``searched``, that mean must depart too.
+
+        If the result ``only_warns``, a false alarm is cheap, so a large gap needs less evidence.
         """
         vector = ordinary.coefficients.vector
         gaps = weighted.vector - vector
@@ -49,15 +58,18 @@ class Departure:
         together = _beyond_chance(np.nan_to_num(gaps) @ contrasts, errors @ contrasts, same_term.sum(axis=0))
         departs = alone & together if searched else alone | together
         beyond_rounding = np.abs(gaps) > _ROUNDING * np.linalg.norm(of_ordinary, axis=0)
-        matters = np.abs(gaps) > DEPARTURE_SHARE * _sizes_of_terms(weighted, ordinary.coefficients)
+        shares = np.abs(gaps) / (_sizes_of_terms(weighted, ordinary.coefficients) + TINY)
+        if only_warns:
+            departs |= (shares > LARGE_DEPARTURE_SHARE) & _beyond_chance(gaps, errors, sizes, LARGE_DEPARTURE_LEVEL)
+        matters = shares > DEPARTURE_SHARE
         return cls(vector, departs & beyond_rounding & matters & _is_slope(ordinary))
 
 
-def _beyond_chance(gaps: Floats, errors: Floats, n_units: Floats) -> Bools:
+def _beyond_chance(gaps: Floats, errors: Floats, n_units: Floats, level: float = DEPARTURE_LEVEL) -> Bools:
     """A t test for each gap, with Bonferroni's bound. One unit allows none."""
     with np.errstate(divide="ignore", invalid="ignore"):
         standard_errors = np.sqrt((errors**2).sum(axis=0) * n_units / (n_units - 1))
-        return np.asarray(np.abs(gaps) > standard_errors * stats.t.isf(DEPARTURE_LEVEL / (2 * len(gaps)), n_units - 1))
+        return np.asarray(np.abs(gaps) > standard_errors * stats.t.isf(level / (2 * len(gaps)), n_units - 1))
 
 
 def _units_behind(fit: LeastSquares) -> Floats:

@@ -55,6 +55,7 @@ from gpanel.units.slopes.instruments import with_fitted_values
 from gpanel.units.slopes.model import SlopeSorting, SlopeUnits
 from gpanel.units.slopes.shared_effects import informative_rows
 from gpanel.units.slopes.weighting import IN_LEVELS, WEIGHTINGS, WHITENED, Weighted
+from gpanel.units.slopes.whitening_check import whitening_hides_differences
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,15 +150,17 @@ class LinearFitter:
             if wanted != 1:
                 raise
             return self._unsorted(regression)
-        found = fit_soft(units, regression, numbers)
-
-        # Beside a lagged outcome, a sorting's centres and its regression need not have the same correction.
+        may_change = estimation.sorting is None and weighting == WHITENED
+        sorts_again = may_change and isinstance(units, SlopeUnits) and self._hides_differences(units)
         departure = None
-        if isinstance(units, SlopeUnits) and not self.metadata.lagged_outcomes:
-            departure = self._departure(units, found)
-        sorts_again = departure is not None and bool(departure.departs.any()) and estimation.sorting is None
+        if not sorts_again:
+            found = fit_soft(units, regression, numbers)
+            # Beside a lagged outcome, a sorting's centres and its regression need not have the same correction.
+            if isinstance(units, SlopeUnits) and not self.metadata.lagged_outcomes:
+                departure = self._departure(units, found)
+                sorts_again = may_change and bool(departure.departs.any())
         if sorts_again:
-            del units, found  # they are as large as the panel
+            del units  # they are as large as the panel
             units, numbers = self._slope_units(IN_LEVELS, wanted)
             found = fit_soft(units, regression, numbers)
             departure = self._departure(units, found)
@@ -193,6 +196,7 @@ class LinearFitter:
         regression = self.estimation.regression.fit(units.weighted, labels, centres.n_groups)
         fit = self._with_sorting(self._labelled(regression, centres, centres), found)
         fit = replace(fit, unit_weights=units.unit_weights, departure=self._departure(units, found))
+        fit = replace(fit, whitening_departed=self._hides_differences(units))
         assert found.errors is not None
         own = Covariance(found.errors.covariance(), found.errors.df) if self.estimation.reports_likelihood else None
         return self._finish(
@@ -239,7 +243,17 @@ class LinearFitter:
         step = found.step or SoftRegression(self.data.products, regression).at(probabilities)
         influences = found.influences or step.influences(found.errors)
         assert found.errors is not None
-        return Departure.of(found.sorting.centres, found.errors.influence(), step.fit, influences.total, searched=False)
+        return Departure.of(
+            found.sorting.centres,
+            found.errors.influence(),
+            step.fit,
+            influences.total,
+            searched=False,
+            only_warns=found.step is None,
+        )
+
+    def _hides_differences(self, units: SlopeUnits) -> bool:
+        return whitening_hides_differences(self.data.products, units.weighted.panel.rho)
 
     def _departure_at_labels(self, weighted: LeastSquares) -> Departure:
         estimation = self.estimation

@@ -14,6 +14,7 @@ from gpanel.parallel import one_blas_thread
 from gpanel.regression.products import Products
 from gpanel.units.slopes.for_mixture import PanelEstimates, panel_estimates
 from gpanel.units.slopes.weighting import Weighted, apply_weighting, structural_autocorrelation
+from gpanel.units.slopes.whitening_check import whitening_hides_differences
 
 _MOST_HELD = 5_000_000  # period sums. The model keeps its cross-products, and most fits need these only briefly
 
@@ -38,10 +39,12 @@ class ModelData:
             return apply_weighting(self.sample.panel, None if whiten else 0.0, self.products)
 
     def unit_summaries(self, metadata: ModelMetadata) -> PanelEstimates:
-        """The units' own slopes on weighted data, which is also whitened if the periods have an order."""
+        """The units' own slopes on weighted data, which is also whitened if that leaves them what they are."""
         require_varying_outcome(self.sample.panel, metadata, "This test")
         serial = metadata.calendar.doubt is None
         weighted = self.weighted(serial)
+        if whitening_hides_differences(self.products, weighted.products.panel.rho):
+            weighted = self.weighted(whiten=False)
         return panel_estimates(weighted.products, weighted.unit_weights, serial, unbiased=True)
 
 

@@ -125,6 +125,8 @@ class LinearState(PanelState):
     equal_slopes_pvalue
         That of the test that all units have the same slopes, once ``diagnostics`` has run it for a summary; NaN if the
         model or the sample allows none.
+    one_law_notes
+        What the checks found of groups that one law for all units could explain, once they were run.
     """
 
     fit: LinearFit
@@ -135,6 +137,7 @@ class LinearState(PanelState):
     known_regressor_effects: RegressorEffects | None = None
     outline: Outline | None = None
     equal_slopes_pvalue: float | None = None
+    one_law_notes: list[str] | None = None
 
     @property
     def panel(self) -> Panel:

@@ -13,7 +13,7 @@ from gpanel._typing import Bools, Ints
 from gpanel.exceptions import IdentificationWarning, OptionError, counted, listing, warn
 from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.bias_checks import separation_note, serial_note
-from gpanel.fitting.checks import outlier_note, weak_instruments_note
+from gpanel.fitting.checks import deviant_units, outlier_note, peak_caution, weak_instruments_note
 from gpanel.fitting.panel_fits import GLMFit, LinearFit
 from gpanel.fitting.state import LinearState
 from gpanel.intake.arguments import unit_positions
@@ -29,6 +29,7 @@ from gpanel.membership.sets import invert
 from gpanel.membership.tails.critical_values import BonferroniTails
 from gpanel.parallel import one_blas_thread
 from gpanel.postestimation.diagnostics.findings import ENTITIES, EQUAL_SLOPES, EQUAL_WITHIN, NO_SERIAL, UNITS, diagnose
+from gpanel.postestimation.diagnostics.one_law import with_one_law_checked
 from gpanel.regression.coefficients import best_groups
 from gpanel.units.evidence import Evidence
 from gpanel.units.slopes.instruments import FirstStages
@@ -84,6 +85,8 @@ def membership_cs(state: BaseState, procedure: Procedure, units: Any = None) -> 
         is_nearest = procedure.target == "nearest"
         if fit.mixture is not None and not is_nearest:
             evidence = evidence.without(fit.mixture.outliers[positions])  # an outlier's set holds every group
+            if procedure.variance_type.from_noise_alone:
+                evidence = evidence.with_tails(fit.mixture.tail_df)
         tails = tests.tails_type(evidence)
         sets = invert(tails, fit.labels[positions], procedure.level, _n_tested(fit, procedure, positions), is_nearest)
         if tests.has_close_rival is not None:
@@ -93,6 +96,12 @@ def membership_cs(state: BaseState, procedure: Procedure, units: Any = None) -> 
     cautions = announced([*rejected_units(fit.units[positions][sets.own_group_rejected()]), *tests.account.cautions])
     if fit.n_groups > 1 and (note := outlier_note(fit)):
         cautions.append(Caution(note))
+    if not is_nearest and len(far := fit.units[positions][deviant_units(fit, positions, procedure.alpha)]):
+        cautions.append(
+            Caution(f"Caution: these units lie further from every group than chance allows: {listing(far)}.")
+        )
+    if note := peak_caution(fit):
+        cautions.append(Caution(note, "the groups may describe one distribution", warns=False))
     return MembershipConfidenceSet(sets, fit, positions, tests.account._replace(cautions=cautions), tests.diagnose)
 
 
@@ -210,7 +219,7 @@ def _diagnostic_notes(state: LinearState, procedure: Procedure) -> list[str]:
         UNITS: True,
     }
     findings, _ = diagnose(state)
-    notes = []
+    notes = [note for note in with_one_law_checked(state).one_law_notes or () if note.startswith("Caution")]
     for finding in findings:
         may_have_no_groups = finding.hypothesis == EQUAL_SLOPES and not finding.rejects
         if may_have_no_groups or (finding.rejects and matters_if_rejected.get(finding.hypothesis)):

@@ -33,10 +33,11 @@ def _median(values: Floats) -> float:
 
 @dataclass(frozen=True)
 class Caution:
-    """``headline`` is set for one that voids the set. It is then also a warning, and that line is on the figures."""
+    """``headline`` is set for one that voids the set. That line is on the figures, and by default it ``warns`` too."""
 
     text: str
     headline: str = ""
+    warns: bool = True
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def design_cautions(panel: Panel, tests: RowTests, fit: FitFacts) -> list[Cautio
 def announced(cautions: list[Caution]) -> list[Caution]:
     """The same cautions, after a warning for each that voids the set."""
     for caution in cautions:
-        if caution.headline:
+        if caution.headline and caution.warns:
             warn(caution.text.replace("Caution: ", "The confidence set is not reliable: "), InferenceWarning)
     return cautions
 

@@ -69,8 +69,12 @@ class _Distances:
         units = mixture.units
         scale = np.ones(len(units.spread)) if units.to_user is None else 1 / np.diag(units.to_user)
         upper, self.centre_errors = mixture.allowance(scale)
-        self.spread = units.spread
+        self.spread = np.array([units.spread] * fit.n_groups)
         self.spread_error = upper - units.spread
+        if units.own_variances is not None:
+            self.spread = units.own_variances[:, None] * np.eye(len(scale))
+            self.spread_error = upper - self.spread  # since the centres' errors hold the rest
+        self.is_shared = units.own_variances is None
         self.roots = units.precision_roots[chosen]
         self.df = units.df[chosen]
         self.tail = tail
@@ -79,14 +83,19 @@ class _Distances:
 
     @property
     def spread_exceeds_noise(self) -> bool:
-        return bool(np.median(np.einsum("iab,bc,iac->i", self.roots, self.spread, self.roots)) > len(self.spread))
+        return bool(
+            np.median(np.einsum("iab,bc,iac->i", self.roots, self.spread.mean(axis=0), self.roots))
+            > self.roots.shape[2]
+        )
 
     def pin_half(self, multiple: float, known_centres: bool = False, known_spread: bool = False) -> bool:
         """With this ``multiple`` of the rows."""
         share = max(1 / multiple, 1e-6)
-        errors = self.centre_errors * (not known_centres) + self.spread_error * (not known_spread)
+        errors = self.centre_errors * (not known_centres) + self.spread_error * (not known_spread) * (
+            not known_centres or self.is_shared
+        )
         beside_noise: Floats = self.spread + share * errors
-        variances = self.roots @ beside_noise[:, None] @ self.roots.swapaxes(1, 2) + share * np.eye(len(self.spread))
+        variances = self.roots @ beside_noise[:, None] @ self.roots.swapaxes(1, 2) + share * np.eye(self.roots.shape[2])
         squared = np.array(
             [(gap * solve_vectors(each, gap)).sum(axis=1) for each, gap in zip(variances, self.gaps, strict=True)]
         )

@@ -19,6 +19,7 @@ from gpanel.exceptions import (
     show,
 )
 from gpanel.fitting.base import BaseFit
+from gpanel.fitting.checks import deviant_units
 from gpanel.intake.arguments import by_unit, unit_positions
 from gpanel.intake.table.labels import plain_index, sort_order
 from gpanel.membership.cautions import Caution
@@ -139,11 +140,14 @@ class MembershipConfidenceSet:
     def rejected(self) -> pd.Series:
         """Whether the test rejects a unit's estimated group too. That group stays in the set, but does not fit.
 
-        A unit that the mixture set aside as an outlier counts too.
+        A unit that the mixture set aside as an outlier counts too, and so does one that lies too far from its group in
+        any direction.
         """
         rejected = self._sets.own_group_rejected()
         if self._fit.mixture is not None and self._fit.n_groups > 1:
             rejected = rejected | self._fit.mixture.outliers[self._positions]
+        if not self._sets.nearest:
+            rejected = rejected | deviant_units(self._fit, self._positions, self.alpha)
         return self._series(rejected, "rejected")
 
     @property

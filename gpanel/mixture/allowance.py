@@ -15,13 +15,11 @@ from scipy.sparse.csgraph import connected_components
 
 from gpanel._typing import Floats, Ints
 from gpanel.linalg import TINY, with_ridge
-from gpanel.mixture.em import ExpectationMaximisation, Points, Pull
+from gpanel.mixture.em import ExpectationMaximisation, Points
 from gpanel.mixture.likelihood import Likelihood
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.tuning import (
-    ALLOWANCE_EM_STEPS,
-    ALLOWANCE_TOLERANCE,
     DEEPEST_SADDLE,
     LEAST_PEAK,
     MOST_PROFILED_UNITS,
@@ -101,13 +99,7 @@ def spread_steps(grid: Floats, deficits: Floats, precision: Floats, estimate: fl
 
 def _profile(units: UnitEstimates, at: Parameters, spread: Floats) -> float:
     em = ExpectationMaximisation(units, spread, at.common, at.shares.tilts())
-    return float(_converged(em, at.centres[None], at.shares.mean_logs[None]).values[0] + em.log_determinant)
-
-
-def _converged(
-    em: ExpectationMaximisation, centres: Floats, log_shares: Floats | None, pull: Pull | None = None
-) -> Points:
-    return em.run(centres, ALLOWANCE_EM_STEPS, log_shares, ALLOWANCE_TOLERANCE, pull)
+    return float(em.settle(at.centres[None], at.shares.mean_logs[None]).values[0] + em.log_determinant)
 
 
 class Rivals:
@@ -131,8 +123,8 @@ class Rivals:
         self._precision = np.quantile(np.einsum("iaa->ia", em.precision), 0.75, axis=0)
         start = (at.centres[None], at.shares.mean_logs[None])
         # A sample of the units, or an approximation to their likelihoods, has a maximum of its own.
-        fitted = _converged(ExpectationMaximisation(units, at.spread.matrix, at.common, tilts), *start).centres[0]
-        found = [_converged(em, *start)]
+        fitted = ExpectationMaximisation(units, at.spread.matrix, at.common, tilts).settle(*start).centres[0]
+        found = [em.settle(*start)]
         if len(centres) > 1:
             found.append(self._farthest(em, found[0]))
         points, _, values = map(np.concatenate, zip(*found, strict=True))
@@ -164,7 +156,7 @@ class Rivals:
             [np.tile(top.log_shares, (2 * len(axes), 1)), np.take_along_axis(moved.log_shares, order, axis=1)]
         )
         directions = np.concatenate([axes, -axes, axes[largest] * signs[:, None, None]])
-        return _converged(em, starts, log_shares, Pull(origin, directions))
+        return em.settle(starts, log_shares, em.pull(origin, directions))
 
     def for_set(self, local: Floats) -> Floats:
         """Each group's ``local`` covariance, stretched until it meets that inequality."""

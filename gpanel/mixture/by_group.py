@@ -1,55 +1,57 @@
-"""Densities of units whose log likelihoods are not quadratic, and so have a quadratic of their own in each group."""
+"""Densities that differ between groups in more than their centre.
+
+That is so if each group has its own spread, or if log likelihoods are not quadratic and so have a quadratic in each.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gpanel._typing import Floats
-from gpanel.mixture.parameters import Parameters
-from gpanel.mixture.unit_estimates import StudentDensities, UnitEstimates
 
 
 class DensitiesByGroup:
-    """In group g, a unit's distance is that of ``by_group[g]`` plus ``extras[g]``. There are no common parameters."""
+    """``parts`` are the ``StudentDensities`` of each group alone."""
 
-    def __init__(
-        self, by_group: Sequence[UnitEstimates], extras: Sequence[Floats], at: Parameters, floors: Floats
-    ) -> None:
-        self._parts = []
-        for estimates, centre, own_extras in zip(by_group, at.centres[:, None], extras, strict=True):
-            standardised = estimates.standardised(at.spread.matrix, at.common)
-            own = replace(at, centres=centre)
-            self._parts.append(StudentDensities(estimates, own, standardised, standardised.misfits(centre), own_extras))
+    def __init__(self, parts: Sequence[Any], floors: Floats) -> None:
+        self.parts = parts
         self.floors = floors
-        self.logs = np.vstack([part.logs for part in self._parts])
-        self.rest = self._parts[0].rest
+        self.logs = np.vstack([part.logs for part in parts])
+        self.distances = np.vstack([part.distances for part in parts])
+        self.rest = parts[0].rest
 
     def derivatives(self, probabilities: Floats) -> _Derivatives:
-        return _Derivatives(self._parts, probabilities)
+        return _Derivatives(self.parts, probabilities)
 
 
 class _Derivatives:
-    """Each group's own, in (θ_g, σ), put in their places among (θ, σ)."""
+    """Each group's own, in (θ_g, σ, γ), put in their places among (θ, σ, γ)."""
 
-    def __init__(self, parts: list[StudentDensities], probabilities: Floats) -> None:
+    def __init__(self, parts: Sequence[Any], probabilities: Floats) -> None:
         self._probabilities = probabilities
         self._parts = [part.derivatives(own[None]) for part, own in zip(parts, probabilities, strict=True)]
         self._p = p = len(parts[0].columns)
-        own_scores = [part.scores for part in self._parts]
-        self._scores = np.vstack([*(each[:p] for each in own_scores), sum(each[p:] for each in own_scores)])
-        spread = np.arange(len(parts) * p, len(self._scores))
-        self._places = [np.append(group * p + np.arange(p), spread) for group in range(len(parts))]
-        self.gradient = self._scores.sum(axis=1)
+        common = parts[0].at.common
+        size = len(self._parts[0].scores) + len(common)
+        self._own_scores = [part.scores_along(np.eye(size)).T if len(common) else part.scores for part in self._parts]
+        self._scores = np.vstack([*(each[:p] for each in self._own_scores), sum(each[p:] for each in self._own_scores)])
+        shared = np.arange(len(parts) * p, len(self._scores))
+        self._places = [np.append(group * p + np.arange(p), shared) for group in range(len(parts))]
+        self._prior = np.append(np.zeros(len(self._scores) - len(common)), parts[0].data.common_information)  # J
+        self.gradient = self._scores.sum(axis=1) - self._prior * np.append(
+            np.zeros(len(self._prior) - len(common)), common
+        )
 
     @cached_property
     def information(self) -> Floats:
-        information = self._scores @ self._scores.T
-        for part, places in zip(self._parts, self._places, strict=True):
-            information[np.ix_(places, places)] -= part.second_moments()
+        """Each part's holds its own scores' squares and J, and the whole needs each of those once."""
+        information = self._scores @ self._scores.T - (len(self._parts) - 1) * np.diag(self._prior)
+        for part, scores, places in zip(self._parts, self._own_scores, self._places, strict=True):
+            information[np.ix_(places, places)] += part.information - scores @ scores.T
         return np.asarray(information)
 
     @cached_property
@@ -68,6 +70,6 @@ class _Derivatives:
 
     def of_probabilities(self, weights: Floats) -> Floats:
         gradient = -(weights * self._probabilities) @ self._scores.T
-        for row, part, places in zip(gradient, self._parts, self._places, strict=True):
-            row[places] += (part.scores * weights).sum(axis=1)
+        for row, scores, places in zip(gradient, self._own_scores, self._places, strict=True):
+            row[places] += (scores * weights).sum(axis=1)
         return np.asarray(gradient)

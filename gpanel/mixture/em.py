@@ -7,10 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpanel._typing import Floats
-from gpanel.linalg import TINY, solve_vectors, with_ridge
+from gpanel._typing import Floats, Ints
+from gpanel.linalg import solve_vectors, with_ridge
 from gpanel.mixture.unit_estimates import NORMAL_DF, UnitEstimates, own_slopes
-from gpanel.tuning import EM_SETTLED, MOST_RELOCATIONS, PRIOR_UNITS, RELOCATION_SITES
+from gpanel.tuning import (
+    ALLOWANCE_EM_STEPS,
+    ALLOWANCE_TOLERANCE,
+    EM_SETTLED,
+    MOST_RELOCATIONS,
+    PRIOR_UNITS,
+    RELOCATION_SITES,
+)
 
 _LEAST_LOG = -60.0  # below this, single precision would slow down on numbers too small to matter
 _FARTHEST = 1e30  # within the range of single precision
@@ -27,10 +34,17 @@ class Points(NamedTuple):
 
 
 class Pull(NamedTuple):
-    """A term 2·log(a'(θ − θ₀)) in each start's objective, for ``directions`` a as (starts, groups, p)."""
+    """A term 2·log(a'(θ − θ₀)) in each start's objective, for ``directions`` a as (starts, groups, p).
+
+    It ends at the ``limits`` on a'(θ − θ₀). Without them, a group that loses its units would be pulled to infinity.
+    """
 
     origin: Floats
     directions: Floats
+    limits: Floats
+
+    def take(self, starts: Ints) -> Pull:
+        return Pull(self.origin, self.directions[starts], self.limits[starts])
 
 
 class _Expected(NamedTuple):
@@ -100,17 +114,9 @@ class ExpectationMaximisation:
         return starts
 
     def run(
-        self,
-        centres: Floats,
-        n_steps: int,
-        log_shares: Floats | None = None,
-        tolerance: float = EM_SETTLED,
-        pull: Pull | None = None,
+        self, centres: Floats, n_steps: int, log_shares: Floats | None = None, tolerance: float = EM_SETTLED
     ) -> Points:
-        """Where each start ends, once a step gains less than the ``tolerance``. Shares start equal by default.
-
-        The values are without any ``pull``.
-        """
+        """Where each start ends, once a step gains less than the ``tolerance``. Shares start equal by default."""
         log_shares = np.full(centres.shape[:2], -np.log(centres.shape[1])) if log_shares is None else log_shares
         ends = Points(centres.copy(), np.empty(centres.shape[:2]), np.empty(len(centres)))
         running = np.arange(len(centres))
@@ -118,19 +124,40 @@ class ExpectationMaximisation:
         for _ in range(n_steps):
             expected, values = self._e_step(centres, log_shares)
             ends.centres[running], ends.log_shares[running], ends.values[running] = centres, log_shares, values
-            own = None if pull is None else Pull(pull.origin, pull.directions[running])
-            if own is not None:
-                values = values + 2 * np.log(
-                    np.maximum((own.directions * (centres - own.origin)).sum(axis=(1, 2)), TINY)
-                )
             gained = values > before + tolerance
             if not gained.any():
                 break
-            next_centres, next_shares = self._m_step(expected, log_shares, own)
+            next_centres, next_shares = self._m_step(expected, log_shares, None)
             running, centres, log_shares, before = (
                 each[gained] for each in (running, next_centres, next_shares, values)
             )
         return ends
+
+    def settle(self, centres: Floats, log_shares: Floats, pull: Pull | None = None) -> Points:
+        """The maxima that the starts lead to. The values are without any ``pull``.
+
+        A start stops by the length of its step, since single precision hides the last gains.
+        """
+        ends = Points(centres.copy(), log_shares.copy(), np.empty(len(centres)))
+        running = np.arange(len(centres))
+        information = self.precision.sum(axis=0)
+        for _ in range(ALLOWANCE_EM_STEPS):
+            centres, log_shares = ends.centres[running], ends.log_shares[running]
+            expected, ends.values[running] = self._e_step(centres, log_shares)
+            next_centres, next_shares = self._m_step(expected, log_shares, pull and pull.take(running))
+            steps = next_centres - centres
+            lengths = (steps @ information * steps).sum(axis=2) + len(self.data) * (next_shares - log_shares) ** 2
+            moving = (np.exp(log_shares) * lengths).sum(axis=1) > ALLOWANCE_TOLERANCE
+            running = running[moving]
+            if not len(running):
+                break
+            ends.centres[running], ends.log_shares[running] = next_centres[moving], next_shares[moving]
+        return ends
+
+    def pull(self, origin: Floats, directions: Floats) -> Pull:
+        """Along single coordinates, up to the unit that lies furthest that way."""
+        farthest = (directions.sum(axis=1) @ self._own_slopes.T).max(axis=1)
+        return Pull(origin, directions, farthest - (directions * origin).sum(axis=(1, 2)))
 
     @cached_property
     def _own_slopes(self) -> Floats:
@@ -185,7 +212,8 @@ class ExpectationMaximisation:
             reach, ease = (
                 (pull.directions * each).sum(axis=(1, 2), keepdims=True) for each in (centres - pull.origin, moves)
             )
-            centres += moves * (np.sqrt(reach**2 + 8 * ease) - reach) / (2 * ease)
+            further = np.minimum((np.sqrt(reach**2 + 8 * ease) - reach) / 2, pull.limits[:, None, None] - reach)
+            centres += moves * further.clip(0) / ease
         return centres, np.log(sizes / sizes.sum(axis=1, keepdims=True))
 
     def _unit_log_shares(self, log_shares: Floats) -> Floats:

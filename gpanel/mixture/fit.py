@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.precision_shares import with_precision_shares
 from gpanel.mixture.search import with_exact_ties
+from gpanel.mixture.shapes import count_own_variances, fit_pvalues, own_spreads, slope_tails, upper_variances
 from gpanel.stacks import among
 
 
@@ -42,6 +43,12 @@ class MixtureFit:
         With one observation for each unit.
     spread_variance, slope_error
         What the set allows for besides a unit's own noise: Σ raised by its own error, and S_g as (groups, p, p).
+    group_spreads
+        Each group's own standard deviations as (groups, p), if they differ. ``spread`` is then their root mean square.
+    tail_df
+        The degrees of freedom that the set gives the slopes' law within groups, if its tails are heavy.
+    fit_pvalues
+        Those of each unit's distance from its group; None in a file of format 3.
     units
         What the probabilities came from; None in a file of format 2, and for one group with a time path.
     """
@@ -58,13 +65,9 @@ class MixtureFit:
     spread_variance: Floats
     slope_error: Floats
     units: FittedUnits | None = None
-
-    @classmethod
-    def without_coordinates(cls, n_units: int, log_likelihood: float, n_parameters: int, bic: float) -> MixtureFit:
-        """One group whose units have no coordinates to spread in, as with one time path."""
-        nothing = np.zeros((0, 0))
-        certain = (np.ones((1, n_units)), np.ones(1), np.zeros(n_units, dtype=bool))
-        return cls(*certain, np.zeros(0), nothing, 1, log_likelihood, n_parameters, bic, nothing, nothing[None])
+    group_spreads: Floats | None = None
+    tail_df: float | None = None
+    fit_pvalues: Floats | None = None
 
     def among(self, places: Ints, n_units: int) -> MixtureFit:
         """With these units at their ``places`` among ``n_units``. The others go by the groups' shares."""
@@ -72,6 +75,7 @@ class MixtureFit:
             self,
             probabilities=among(self.probabilities.T, places, n_units, self.shares).T,
             outliers=among(self.outliers, places, n_units, False),
+            fit_pvalues=None if self.fit_pvalues is None else among(self.fit_pvalues, places, n_units, 1.0),
             units=self.units and self.units.among(places, n_units),
         )
 
@@ -108,6 +112,8 @@ class Maxima:
     π and Σ, since γ is the same for every candidate. ``with_spread`` is the better of the two with Σ free.
     """
 
+    tries_shapes: ClassVar[bool] = True  # whether groups may differ in their spread, and its tails be heavy
+
     def __init__(self, search: Searching) -> None:
         exact, self.with_spread = (optima[0] for optima in search.optima())
         self._search = search
@@ -119,7 +125,16 @@ class Maxima:
         explains_outliers = (exact.likelihood.outliers & ~self.with_spread.likelihood.outliers).any()
         self.has_spread = bool(explains_outliers or self._bic(self.with_spread) < self._bic(exact, has_spread=False))
         self.best = self.with_spread if self.has_spread else exact
+        if self.tries_shapes and search.n_groups > 1 and (start := own_spreads(self.with_spread.likelihood)):
+            own = search.climb(start, spread_free=False)
+            if self._bic(own) < self.bic:
+                self.best, self.has_spread = own, True
         self.df = max(self.n_units / search.n_groups - 1, 1.0)  # of the centres' t tests
+
+    @property
+    def frees_spread(self) -> bool:
+        """Whether Newton's method moves the shared Σ. It is 0 if each group has its own."""
+        return self.has_spread and self.best.at.own_variances is None
 
     @property
     def log_likelihood(self) -> float:
@@ -161,7 +176,8 @@ class Maxima:
 
     def _n_parameters(self, optimum: Optimum, has_spread: bool) -> int:
         at = optimum.at
-        return int(at.centres.size + len(at.centres) - 1 + has_spread * len(at.spread.values))
+        n_variances = len(at.spread.values) if at.own_variances is None else count_own_variances(optimum.likelihood)
+        return int(at.centres.size + len(at.centres) - 1 + has_spread * n_variances)
 
     def _bic(self, optimum: Optimum, has_spread: bool = True) -> float:
         penalty = self._n_parameters(optimum, has_spread) * np.log(self.n_units)
@@ -180,7 +196,7 @@ class Maxima:
         common = np.zeros(len(data.approximation.common_information))
         common[: len(start.common)] = start.common
         climb_on_data = partial(climb, data, max_iter=max_iter)
-        optimum = climb_on_data(replace(start, common=common), self.has_spread)
+        optimum = climb_on_data(replace(start, common=common), self.frees_spread)
         return self.finished(optimum, lambda: log_precisions, climb_on_data)
 
     def finished(
@@ -192,7 +208,7 @@ class Maxima:
         """The mixture at that ``optimum``, with shares that follow the units' precisions if they need to."""
         final = Optimum(with_exact_ties(optimum.likelihood), optimum.converged and self.converged)
         if len(final.at.centres) > 1:
-            final = with_precision_shares(final, log_precisions(), lambda start: climb_from(start, self.has_spread))
+            final = with_precision_shares(final, log_precisions(), lambda start: climb_from(start, self.frees_spread))
         return Mixture(self, final.likelihood, final.converged)
 
     def with_free_spread(self, final: Parameters) -> Likelihood:
@@ -222,7 +238,9 @@ class Mixture:
     def renumbered(self, order: Ints) -> Mixture:
         """With group ``order[g]`` as group g. Groups are numbered here, before anything is derived from them."""
         at = self.at
-        at = replace(at, centres=at.centres[order], shares=replace(at.shares, logits=at.shares.logits[order]))
+        shares = replace(at.shares, logits=at.shares.logits[order])
+        own_variances = None if at.own_variances is None else at.own_variances[order]
+        at = replace(at, centres=at.centres[order], shares=shares, own_variances=own_variances)
         return replace(self, likelihood=Likelihood(self.likelihood.data, at))
 
     def conclude(self, first_step: FirstStep, scale: Floats) -> tuple[MixtureFit, Uncertainty]:
@@ -233,13 +251,25 @@ class Mixture:
         maxima, final, at = self.maxima, self.likelihood, self.at
         wide = maxima.with_free_spread(at)
         upper, average = spread_bounds(wide)
-        uncertainty = Uncertainty(final, first_step, Rivals(final, wide, upper))
+        uncertainty = Uncertainty(final, first_step, Rivals(final, wide, average))
+        slope_error = uncertainty.slope_error()
+        shares = np.exp(at.shares.logs).mean(axis=1)
         spread = np.sqrt(np.diag(at.spread.matrix))
+        tail_df = np.inf
+        if at.own_variances is not None:
+            # What a group's spread has beyond the least acts on its test as the error in its centre does.
+            bounds = upper_variances(final)
+            average = np.diag(bounds.min(axis=0))
+            slope_error += (bounds - bounds.min(axis=0))[:, None] * np.eye(len(scale))
+            spread = np.sqrt(shares @ at.own_variances)
+        elif maxima.tries_shapes and maxima.has_spread and len(shares) > 1:
+            tail_df, with_tails = slope_tails(wide)
+            average = average if with_tails is wide else spread_bounds(with_tails).average
         correlation = at.spread.matrix / (np.outer(spread, spread) + TINY)
         np.fill_diagonal(correlation, 1.0)
         fit = MixtureFit(
             probabilities=final.probabilities,
-            shares=np.exp(at.shares.logs).mean(axis=1),
+            shares=shares,
             outliers=final.outliers,
             spread=spread / scale,
             spread_correlation=correlation.clip(-1, 1),
@@ -248,8 +278,11 @@ class Mixture:
             n_parameters=maxima.n_parameters,
             bic=maxima.bic,
             spread_variance=average / np.outer(scale, scale),
-            slope_error=uncertainty.slope_error() / np.outer(scale, scale),
+            slope_error=slope_error / np.outer(scale, scale),
             units=FittedUnits.of(final, uncertainty.beyond_local(np.eye(at.centres.size))),
+            group_spreads=None if at.own_variances is None else np.sqrt(at.own_variances) / scale,
+            tail_df=tail_df if np.isfinite(tail_df) else None,
+            fit_pvalues=fit_pvalues(final),
         )
         return fit, uncertainty
 

@@ -23,8 +23,8 @@ class FittedUnits:
     ----------
     precision_roots, z_scores, df, rank
         As in :class:`UnitEstimates`.
-    centres, spread
-        θ as (groups, p), and Σ.
+    centres, spread, own_variances
+        As in :class:`Parameters`.
     logits, covariates
         As in :class:`Shares`.
     widening
@@ -44,6 +44,7 @@ class FittedUnits:
     widening: Floats
     to_user: Floats | None = None
     origin: Floats | None = None
+    own_variances: Floats | None = None
 
     @classmethod
     def of(cls, final: Likelihood, widening: Floats) -> FittedUnits:
@@ -51,7 +52,9 @@ class FittedUnits:
         at = final.at
         z_scores = units.standardised(np.zeros_like(at.spread.matrix), at.common).z_scores.T
         point = (at.centres, at.spread.matrix, at.shares.logits, at.shares.covariates)
-        return cls(units.precision_roots, z_scores, units.df, units.rank, *point, widening)
+        return cls(
+            units.precision_roots, z_scores, units.df, units.rank, *point, widening, own_variances=at.own_variances
+        )
 
     def among(self, places: Ints, n_units: int) -> FittedUnits:
         """With these units at their ``places`` among ``n_units``. The others say nothing."""
@@ -72,11 +75,16 @@ class FittedUnits:
     def shares(self) -> Shares:
         return Shares(self.logits, self.covariates)
 
+    @property
+    def estimates(self) -> UnitEstimates:
+        on_common = DenseStack.empty(*self.z_scores.shape)
+        return UnitEstimates(self.precision_roots, self.z_scores, self.df, self.rank, on_common, np.zeros(0))
+
     def likelihood(self, shares: Shares, probabilities: Floats, left_out: Bools) -> Likelihood:
         """For its derivatives. It takes ``probabilities`` (groups, units), since a fit may know them more exactly."""
-        on_common = DenseStack.empty(*self.z_scores.shape)
-        estimates = UnitEstimates(self.precision_roots, self.z_scores, self.df, self.rank, on_common, np.zeros(0))
-        likelihood = Likelihood(estimates, Parameters(self.centres, spread_of(self.spread), np.zeros(0), shares))
+        likelihood = Likelihood(
+            self.estimates, Parameters(self.centres, spread_of(self.spread), np.zeros(0), shares, self.own_variances)
+        )
         likelihood.probabilities = probabilities
         likelihood.outliers = left_out
         return likelihood
@@ -86,7 +94,7 @@ class FittedUnits:
     ) -> Floats:
         """Each unit's posterior mean around the groups' ``slopes`` (groups, p), on the user's scale.
 
-            m_i + Σ·(V_i + Σ)⁻¹·(b_i − m_i),    with m_i = Σ_g p_ig·slopes_g
+            Σ_g p_ig·[slopes_g + Σ_g·(V_i + Σ_g)⁻¹·(b_i − slopes_g)]
 
         No group describes an outlier, so it keeps its own b_i.
 
@@ -102,7 +110,11 @@ class FittedUnits:
             shift[0] = probabilities.mean(axis=1) @ (centres - self.centres)[:, 0]
         means = probabilities.T @ (centres - shift)
         misfits = self.z_scores - np.einsum("iab,ib->ia", roots, means)
-        scatter = np.eye(len(self.spread)) + roots @ self.spread @ roots.swapaxes(1, 2)
-        moves = np.einsum("iab,ia->ib", roots, solve_vectors(scatter, misfits)) @ self.spread
+        moves = np.zeros_like(means)
+        for group, (own, centre) in enumerate(zip(probabilities, centres - shift, strict=True)):
+            spread = self.spread if self.own_variances is None else np.diag(self.own_variances[group])
+            scatter = np.eye(len(spread)) + roots @ spread @ roots.swapaxes(1, 2)
+            scores = np.einsum("iab,ia->ib", roots, solve_vectors(scatter, self.z_scores - roots @ centre))
+            moves += own[:, None] * scores @ spread
         moves[outliers] = np.einsum("iab,ib->ia", np.linalg.pinv(roots[outliers]), misfits[outliers])
         return np.asarray(self.origin + (means + shift + moves) @ self.to_user)

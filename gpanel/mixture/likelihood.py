@@ -46,6 +46,7 @@ class Densities(Protocol):
     """
 
     logs: Floats
+    distances: Floats  # q, or a deviance
     rest: float
 
     @property

@@ -176,12 +176,21 @@ def multinomial_variance(probabilities: Floats, z: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The centres θ as (groups, p), the spread Σ, the common parameters γ, and the shares."""
+    """The centres θ as (groups, p), the spread Σ, the common parameters γ, and the shares.
+
+    If each group has a spread of its own, ``own_variances`` (groups, p) are added to the diagonal of Σ. They are no
+    part of :attr:`vector`, and Newton's method holds them.
+    """
 
     centres: Floats
     spread: Spread
     common: Floats
     shares: Shares
+    own_variances: Floats | None = None
+
+    def spread_in(self, group: int) -> Floats:
+        own = 0.0 if self.own_variances is None else np.diag(self.own_variances[group])
+        return np.asarray(self.spread.matrix + own)
 
     @classmethod
     def at_centres(cls, centres: Floats, n_common: int) -> Parameters:
@@ -212,4 +221,6 @@ class Parameters:
     def with_vector(self, vector: Floats) -> Parameters:
         centres, spread, common, logits = (vector[part] for part in self.slices)
         shares = Shares(logits.reshape(self.shares.logits.shape), self.shares.covariates)
-        return Parameters(centres.reshape(self.centres.shape), type(self.spread)(spread), common, shares)
+        return Parameters(
+            centres.reshape(self.centres.shape), type(self.spread)(spread), common, shares, self.own_variances
+        )

@@ -131,7 +131,7 @@ class Search:
 
     def _typical_spread(self, exact: Likelihood, average: Average = np.median) -> Floats:
         """A Σ to start from: the typical squared distance of a unit's own slopes from its centre."""
-        densities = self.data.approximation.densities(exact.at)
+        densities = self.data.approximation.with_one_spread(exact.at)
         misfits = densities.misfits[exact.probabilities.argmax(axis=0), :, np.arange(len(self.data))]
         scores = np.einsum("bai,ia->bi", densities.columns, misfits)
         precision = np.einsum("bai,bai->bi", densities.columns, densities.columns)
@@ -196,7 +196,7 @@ def with_exact_ties(fit: Likelihood) -> Likelihood:
     """A spare group ends on top of another. Both then get the very same values, so that rounding decides nothing."""
     at = fit.at
     first = (_centre_distances(at, fit) < _COINCIDE).argmax(axis=1)
-    if (first == np.arange(len(first))).all():
+    if (first == np.arange(len(first))).all() or at.own_variances is not None:
         return fit
     means = (first[:, None] == first) / np.bincount(first)[first, None]
     logits = np.log(means @ np.exp(at.shares.logits - at.shares.logits.max(axis=0)))

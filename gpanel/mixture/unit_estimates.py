@@ -21,6 +21,7 @@ from scipy.special import gammaln
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.linalg import inverse_cholesky, solve_vectors, with_ridge
+from gpanel.mixture.by_group import DensitiesByGroup
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.student_derivatives import StudentDerivatives
 from gpanel.stacks import DenseStack, Stack
@@ -85,9 +86,19 @@ class UnitEstimates:
     def __len__(self) -> int:
         return len(self.df)
 
-    def densities(self, at: Parameters) -> StudentDensities:
+    def densities(self, at: Parameters) -> StudentDensities | DensitiesByGroup:
+        if at.own_variances is None:
+            return self.with_one_spread(at)
+        return DensitiesByGroup([self.in_group(at, group) for group in range(len(at.centres))], self.floors)
+
+    def with_one_spread(self, at: Parameters) -> StudentDensities:
         standardised = self.standardised(at.spread.matrix, at.common)
         return StudentDensities(self, at, standardised, standardised.misfits(at.centres))
+
+    def in_group(self, at: Parameters, group: int, extras: Floats | None = None) -> StudentDensities:
+        standardised = self.standardised(at.spread_in(group), at.common)
+        own = replace(at, centres=at.centres[group : group + 1])
+        return StudentDensities(self, own, standardised, standardised.misfits(own.centres), extras)
 
     def sample(self, size: int) -> UnitEstimates:
         """So many units, at even steps through an order of them; their share of J too."""

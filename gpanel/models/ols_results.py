@@ -22,6 +22,7 @@ from gpanel.postestimation.claims.sources import with_distributions
 from gpanel.postestimation.classo_estimates import ClassoEstimates, classo_estimates
 from gpanel.postestimation.diagnostics.findings import diagnose
 from gpanel.postestimation.diagnostics.invented_groups import with_equal_slopes_tested
+from gpanel.postestimation.diagnostics.one_law import with_one_law_checked
 from gpanel.postestimation.export import to_panel_ols
 from gpanel.postestimation.long_run import long_run
 from gpanel.postestimation.smooth_paths import smooth_paths
@@ -163,7 +164,9 @@ class GroupedPanelResults(RegressionVocabulary):
         >>> round(float(res.diagnostics().table.loc["Units are uncorrelated", "statistic"]), 4)
         30.3685
         """
-        return Diagnostics(*diagnose(self._state), time_effects=bool(self._fit.metadata.effects.time))
+        findings, cd = diagnose(self._state)
+        remarks = with_one_law_checked(self._state).one_law_notes or []
+        return Diagnostics(findings, cd, bool(self._fit.metadata.effects.time), remarks)
 
     def _unit_tables(self) -> UnitTables:
         return own_slope_tables(self._state)
@@ -396,4 +399,4 @@ class GroupedPanelResults(RegressionVocabulary):
 
     def _completed(self) -> LinearState:
         """The state, with what a summary shows that is computed from the rows on first use."""
-        return with_distributions(with_equal_slopes_tested(self._state))
+        return with_distributions(with_one_law_checked(with_equal_slopes_tested(self._state)))

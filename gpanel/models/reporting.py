@@ -13,19 +13,55 @@ from gpanel.exceptions import OptionError
 from gpanel.intake.formula.scope import caller_namespace
 from gpanel.models.results import GroupedResults
 from gpanel.models.unit_results import UnitResults
-from gpanel.options import number, strict_keywords
+from gpanel.options import number, seed_value, strict_keywords
 from gpanel.postestimation import characteristics, derived
 from gpanel.postestimation import characteristics as agreement
 from gpanel.postestimation.claims.sources import with_distributions
 from gpanel.postestimation.classification import classify
+from gpanel.postestimation.number_of_groups import tests_of_groups
 from gpanel.report import result_frame as group_tables
 from gpanel.report.logit import MembershipLogit
 from gpanel.report.result_frame import Crosstab, ResultFrame, titled
 from gpanel.report.unit_summary import average_table
+from gpanel.tuning import NULL_DRAWS
 
 
 class ReportingResults(UnitResults):
     """Who is in each group, and functions of the coefficients."""
+
+    @strict_keywords
+    def test_n_groups(self, *, seed: Any = None, progress: bool | None = None) -> ResultFrame:
+        """Test each number of groups against one more, by a bootstrap of the likelihood ratio.
+
+        Slopes may also vary within groups under both hypotheses. So the first row tests whether there are groups at
+        all, against one normal distribution of slopes. It needs a fit with probabilities.
+
+        Parameters
+        ----------
+        seed, progress
+            As in :meth:`GroupedPanelOLS.fit`.
+
+        Returns
+        -------
+        ResultFrame
+            A row for each number of groups, up to one more than the fit's, with the ``statistic`` and its ``pvalue``.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> res = GroupedPanelOLS.from_formula(
+        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
+        ... ).fit(method="soft")
+        >>> (res.test_n_groups()["pvalue"] < 0.05).to_dict()
+        {1: True, 2: False, 3: False}
+        """
+        table = tests_of_groups(self._fit, seed_value(seed), progress)
+        note = (
+            "Each row tests its number of groups against one more, and a small p-value speaks for more. Both have a "
+            f"normal spread within groups. The p-values rest on up to {NULL_DRAWS} draws, so the least is "
+            f"{1 / (NULL_DRAWS + 1):g}."
+        )
+        return titled(table, "Tests of the Number of Groups", [note])
 
     # Who is in each group
 

@@ -24,12 +24,15 @@ class Diagnostics:
     cd : float
         Pesaran's CD of the residuals. It is the statistic of the test between units, except after time effects or
         common factors, which bias it. After absorbed effects there is no such test.
+    notes : list of str
+        Any signs that one law for all units explains the groups.
     """
 
-    def __init__(self, findings: Sequence[Finding], cd: float, time_effects: bool) -> None:
+    def __init__(self, findings: Sequence[Finding], cd: float, time_effects: bool, notes: Sequence[str] = ()) -> None:
         columns = ["hypothesis", "statistic", "pvalue", "advice"]
         self.table = pd.DataFrame([asdict(finding) for finding in findings], columns=columns).set_index("hypothesis")
         self.cd = cd
+        self.notes = list(notes)
         self._findings = list(findings)
         self._time_effects = time_effects
 
@@ -52,7 +55,7 @@ class Diagnostics:
                 "correlations recur in both halves of the sample."
             )
         table = Table(rows, "lrrl", ["null hypothesis", "statistic", "p-value", ""])
-        return Report("Diagnostics", [SafeTable(table)], notes)
+        return Report("Diagnostics", [SafeTable(table)], [*self.notes, *notes])
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -28,7 +28,7 @@ from gpanel.report.notes import (
 from gpanel.report.render import Table, number, percent
 from gpanel.report.tables import Report, Report2, SafeTable, estimates_table, facts_table
 from gpanel.report.unit_summary import one_group_notes, one_group_tables
-from gpanel.tuning import FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS
+from gpanel.tuning import CLOSE_BIC, FEW_CLUSTERS, NO_EVIDENCE_OF_GROUPS
 from gpanel.units.paths.model import PathSorting
 
 _TITLE = "Grouped Panel Regression Results"
@@ -156,7 +156,12 @@ def selection_notes(state: BaseState) -> list[str]:
             f"The {criterion} prefers several groups, but one was taken. Each unit's slopes rest on few rows, and they "
             "differ no more than they do when its residuals are shuffled. Skewed or discrete noise makes such groups."
         ]
-    return [f"The {criterion} chose the number of groups from {listing(selection.table.index, 20)}."]
+    note = f"The {criterion} chose the number of groups from {listing(selection.table.index, 20)}."
+    if state.fit.mixture is not None:
+        gaps = selection.table["bic"] - selection.table["bic"][state.fit.n_groups]
+        if len(close := gaps.index[gaps < CLOSE_BIC].drop(state.fit.n_groups)):
+            note += f" Within {CLOSE_BIC:g} points, and so about as good: {listing(close)}. See test_n_groups()."
+    return [note]
 
 
 def _estimation_notes(state: LinearState) -> list[str]:
@@ -249,7 +254,11 @@ def sizes_note(fit: BaseFit) -> str:
     counts = np.bincount(fit.labels[~unplaced], minlength=fit.n_groups)
     sizes = ", ".join(f"g{group} {size:,}" for group, size in zip(fit.groups, counts, strict=True))
     apart = f"; and {unplaced.sum():,} that the data cannot place" if unplaced.any() else ""
-    return f"Units ({fit.units.name}) in each group: {sizes}{apart}."
+    note = f"Units ({fit.units.name}) in each group: {sizes}{apart}."
+    if fit.mixture is None or fit.n_groups == 1 or unplaced.all():
+        return note
+    misplaced = round(100 * (1 - fit.probabilities.max(axis=0)[~unplaced].mean()))
+    return f"{note} About {misplaced}% are expected to be misplaced." if misplaced else note
 
 
 def _unplaced_notes(fit: BaseFit) -> list[str]:
@@ -300,7 +309,8 @@ def _few_df_notes(state: LinearState) -> list[str]:
 
 def _notes(state: LinearState) -> list[str]:
     fit = state.fit
-    notes = [*_noise_notes(state), *bias_cautions(fit), sizes_note(fit), *_unplaced_notes(fit), inference_note(state)]
+    notes = [*_noise_notes(state), *(state.one_law_notes or ()), *bias_cautions(fit)]
+    notes += [sizes_note(fit), *_unplaced_notes(fit), inference_note(state)]
     inference = fit.inference
     is_corrected = inference.kind is None or inference.kind.few_clusters or fit.is_soft
     if not is_corrected and inference.group_clusters is not None:

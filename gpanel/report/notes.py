@@ -16,13 +16,14 @@ from gpanel.fitting.bias_checks import (
     serial_note,
     uncorrected_note,
 )
-from gpanel.fitting.checks import outlier_note
+from gpanel.fitting.checks import outlier_note, peak_caution
 from gpanel.fitting.panel_fits import LinearFit, PanelFit
 from gpanel.mixture.fit import MixtureFit
 from gpanel.report.render import number
 from gpanel.tuning import LEAST_PEAK
 from gpanel.units.paths.model import PathSorting
 
+_HEAVY_TAILS = "Within groups, the slopes may have heavy tails. The set allows for that."
 _MOST_POOLED = 6  # terms in the line that gives the pooled estimate
 
 
@@ -116,6 +117,7 @@ def mixture_notes(fit: BaseFit) -> list[str]:
         return []
     notes = [
         _spread_note(fit, mixture),
+        "" if mixture.tail_df is None else _HEAVY_TAILS,
         _precision_note(mixture),
         _peaks_note(fit, mixture),
         outlier_note(fit),
@@ -128,6 +130,12 @@ def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:
     terms = fit.slope_terms
     if not fit.has_spread_model:
         return ""
+    if mixture.group_spreads is not None:
+        by_term = zip(terms, mixture.group_spreads.T, strict=True)
+        spreads = (f"{term}[g{g}] {number(v)}" for term, row in by_term for g, v in zip(fit.groups, row, strict=True))
+        return (
+            f"The groups differ in their spread, the standard deviation of their units' slopes: {', '.join(spreads)}."
+        )
     if not mixture.spread.any():
         where = "in all units" if fit.n_groups == 1 else "within each group"
         return f"The BIC finds no spread: slopes are taken to be equal {where}."
@@ -157,10 +165,7 @@ def _peaks_note(fit: BaseFit, mixture: MixtureFit) -> str:
     if mixture.n_peaks in (None, fit.n_groups) or not fit.has_spread_model:
         return ""
     if mixture.n_peaks == 1:
-        return (
-            f"Caution: the fitted density of the slopes has one clear peak, so these {fit.n_groups} groups may only "
-            "describe one skewed or overlapping distribution."
-        )
+        return peak_caution(fit)
     return (
         f"The fitted density of the slopes has {mixture.n_peaks} clear peaks for {fit.n_groups} groups. Some groups "
         f"overlap, or hold under {LEAST_PEAK:.0%} of the units."

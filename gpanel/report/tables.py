@@ -277,7 +277,7 @@ class Report(Summary):
                 (table.screen if screen else table.full) if isinstance(table, SafeTable) else read_table(table)
             )
         if screen and any(len(table) - 1 > (getattr(table, "on_screen", None) or len(table)) for table in self.tables):
-            notes.append("The table is shortened. max_units=None, as_latex() and as_csv() list every unit.")
+            notes.append("The table is shortened. max_units=None and as_latex() list all units.")
         return tables, self._numbered(notes)
 
     @staticmethod

@@ -59,6 +59,9 @@ def _from_3(document: Document) -> None:
         document["selection"]["overruled"] = False
     fit["shared_regressors"] = []
     document["distributions"] = None
+    if (mixture := fit["mixture"]) is not None:
+        mixture |= dict.fromkeys(("group_spreads", "tail_df", "fit_pvalues"))
+        mixture["units"] = mixture["units"] and {**mixture["units"], "own_variances": None}
     if document["kind"] == "GroupedEstimates":
         fit["moderated"] = False
         return
@@ -71,6 +74,7 @@ def _from_3(document: Document) -> None:
         if sorting is not None:
             sorting |= {"dispersion": likelihood["dispersion"], "tests": likelihood["tests"], "exact": False}
         return
+    document["statistics"]["one_law_notes"] = None
     fit["sorting_error"] = sorting and sorting["error"]
     if sorting is not None and sorting["weighting"] == "paths":
         _paths_from_3(sorting, fit["mixture"])

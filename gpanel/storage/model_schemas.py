@@ -78,6 +78,7 @@ def write_linear(state: LinearState) -> Entry:
         **pick(state.statistics, _STATISTICS),
         "net_ss": state.net_ss,
         "equal_slopes_pvalue": pvalue,
+        "one_law_notes": state.one_law_notes,
     }
     if state.data is None:
         document["prediction"]["regressor_effects"] = pick(state.regressor_effects, _REGRESSOR_EFFECTS)
@@ -109,6 +110,7 @@ def read_linear(document: Entry) -> LinearState:
         known_regressor_effects=effects and RegressorEffects(**effects),
         outline=prediction["outline"] and _read_outline(prediction["outline"]),
         equal_slopes_pvalue=None if pvalue is None else float(pvalue),
+        one_law_notes=statistics["one_law_notes"] and list(map(str, statistics["one_law_notes"])),
     )
     check_linear(state)
     return _with_lags_found(state)

@@ -35,6 +35,9 @@ _MIXTURE = (
     "log_likelihood",
     "n_parameters",
     "bic",
+    "group_spreads",
+    "tail_df",
+    "fit_pvalues",
 )
 _ALLOWANCE = ("spread_variance", "slope_error")
 _UNITS = (
@@ -49,6 +52,7 @@ _UNITS = (
     "widening",
     "to_user",
     "origin",
+    "own_variances",
 )
 _SATTERTHWAITE = ("own", "shared")
 

@@ -116,7 +116,11 @@ def check_groups(state: BaseState) -> None:
         check_array("spread_correlation", mixture.spread_correlation, "f", p, p)
         _require(mixture.n_peaks in (None, *range(1, fit.n_groups + 1)), "n_peaks")
         check_array("slope_error", mixture.slope_error, "f", fit.n_groups, p, p)
+        check_array("group_spreads", mixture.group_spreads, "f", fit.n_groups, p, optional=True)
+        check_array("fit_pvalues", mixture.fit_pvalues, "f", n_units, optional=True)
+        _require(mixture.tail_df is None or mixture.tail_df > 0, "tail_df")
         if mixture.units is not None:
+            check_array("own_variances", mixture.units.own_variances, "f", fit.n_groups, p, optional=True)
             _check_units(mixture.units, n_units, fit.n_groups, p, fit.has_spread_model)
     if (known := state.known_distributions) is not None:
         check_array("distributions", known, "f", None, len(Distribution._fields))

@@ -82,6 +82,10 @@ class Evidence:
         """With no evidence against any group for the units marked."""
         return replace(self, statistics=np.where(units[:, None], -np.inf, self.statistics))
 
+    def with_tails(self, df: float | None) -> Evidence:
+        """For slopes whose law within groups is t with these degrees of freedom."""
+        return self if df is None else replace(self, df=1 / (1 / self.df + 1 / df))
+
     def take(self, units: Ints) -> Evidence:
         correlations = None if self.correlations is None else self.correlations[units]
         return Evidence(

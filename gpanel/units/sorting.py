@@ -15,7 +15,7 @@ from gpanel._typing import Bools, Floats, Ints
 from gpanel.mixture.covariance import CentreErrors
 from gpanel.mixture.fit import MixtureFit
 from gpanel.mixture.likelihood import Likelihood, Observations
-from gpanel.mixture.parameters import Parameters, Shares, spread_of
+from gpanel.mixture.parameters import Parameters, Shares, Spread, spread_of
 from gpanel.mixture.precision_shares import shares_at
 from gpanel.regression.coefficients import Coefficients
 from gpanel.units.evidence import Evidence
@@ -86,8 +86,11 @@ class Sorting(ABC, Generic[NewRows]):
         mixture = self.mixture
         sizes = mixture.spread * scale
         spread = spread_of(mixture.spread_correlation * np.outer(sizes, sizes))
+        own_variances = None
+        if mixture.group_spreads is not None:
+            spread, own_variances = Spread(np.zeros(len(scale))), (mixture.group_spreads * scale) ** 2
         shares = Shares.constant(mixture.shares)
         if mixture.units is not None and mixture.units.shares.vary and z is not None:
             shares = shares_at(mixture.units.logits, z)
-        likelihood = Likelihood(data, Parameters(centres, spread, np.zeros(0), shares))
+        likelihood = Likelihood(data, Parameters(centres, spread, np.zeros(0), shares, own_variances))
         return Classified(likelihood.probabilities, likelihood.outliers)

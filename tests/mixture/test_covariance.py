@@ -12,6 +12,7 @@ from scipy import linalg, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from gpanel import GroupedEstimates
+from gpanel.mixture.allowance import spread_bounds
 from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.fit import Maxima
 from gpanel.mixture.search import Search
@@ -77,14 +78,22 @@ def test_only_the_groups_in_doubt_get_more_than_their_local_errors():
     assert (res.bse.iloc[1:] > 1.5 / np.sqrt(20)).all()
 
 
-def test_the_upper_spread_ends_the_profile_likelihoods_interval():
+def test_the_spread_is_bounded_and_averaged_by_its_profile_likelihood(monkeypatch):
+    found = []
+    monkeypatch.setattr("gpanel.mixture.fit.spread_bounds", lambda fit: found.append(spread_bounds(fit)) or found[-1])
     own = np.random.default_rng(0).normal(0, 1.5, 80)
-    res = GroupedEstimates(own, np.ones(80), n_groups=1).fit()
+    GroupedEstimates(own, np.ones(80), n_groups=1).fit()
 
     def profile(variance):
         return stats.norm.logpdf(own, own.mean(), np.sqrt(1 + variance)).sum()
 
-    deficit = profile(own.var() - 1) - profile(res._fit.mixture.spread_variance.item())
+    variances = np.linspace(0, 5, 500)
+    weights = np.exp([profile(each) - profile(own.var() - 1) for each in variances])
+    critical = stats.norm.isf(0.05 / 80) * np.sqrt(own.var())
+    tail = np.average(stats.norm.sf(critical / np.sqrt(1 + variances)), weights=weights)
+    assert 1 + found[-1].average.item() == pytest.approx((critical / stats.norm.isf(tail)) ** 2, rel=0.05)
+
+    deficit = profile(own.var() - 1) - profile(found[-1].upper.item())
     assert deficit == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, rel=0.05)
 
 

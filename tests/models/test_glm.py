@@ -344,11 +344,16 @@ def test_the_set_allows_for_the_spread_and_the_centres_error():
     res = model(data, "poisson", "y ~ x1 + EntityEffects").fit()
     assert res.spread["x1"] > 0.1
 
-    # Near its own group, a unit's signed root is about the Wald statistic of its own Poisson regression.
-    own = [sm.Poisson(rows["y"], sm.add_constant(rows["x1"])).fit(disp=False) for _, rows in data.groupby("id")]
-    estimates, variances = np.array([(each.params["x1"], each.bse["x1"] ** 2) for each in own]).T
+    # A unit's signed root is that of its own Poisson regression, against one with the group's slope as an offset.
     mixture = res._state.fit.mixture
     labels = res.membership.to_numpy() - 1
-    gaps = (estimates - res.comparison()["sorting"].to_numpy()[labels]) * np.where(labels, -1, 1)
-    expected = gaps / np.sqrt(variances + mixture.spread_variance[0, 0] + mixture.slope_error[labels, 0, 0])
+    centres = res.comparison()["sorting"].to_numpy()
+    expected = []
+    for label, (_, rows) in zip(labels, data.groupby("id"), strict=True):
+        own = sm.Poisson(rows["y"], sm.add_constant(rows["x1"])).fit(disp=False)
+        held = sm.Poisson(rows["y"], np.ones(len(rows)), offset=centres[label] * rows["x1"]).fit(disp=False)
+        root = np.sign(own.params["x1"] - centres[label]) * np.sqrt(2 * (own.llf - held.llf)) * (-1) ** label
+        variance = np.linalg.inv(-own.model.hessian(np.append(held.params, centres[label])))[1, 1]
+        allowance = mixture.spread_variance[0, 0] + mixture.slope_error[label, 0, 0]
+        expected.append(root / np.sqrt(1 + allowance / variance))
     assert_allclose(res.membership_cs().statistics.to_numpy()[np.arange(40), labels], expected, rtol=0.03, atol=0.03)

@@ -7,7 +7,7 @@ from scipy import fft, stats
 
 from gpanel._typing import Bools, Floats
 from gpanel.panel import Panel
-from gpanel.postestimation.diagnostics.homogeneity import Test
+from gpanel.units.slopes.equality import Test
 
 MOST_UNITS = 1_000  # whose pairs are compared: of a larger panel, so many at even steps
 LEAST_UNITS = 3

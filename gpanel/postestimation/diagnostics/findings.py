@@ -17,7 +17,7 @@ from gpanel.panel import Panel
 from gpanel.panel.entity_parts import EntitySeries
 from gpanel.parallel import one_blas_thread
 from gpanel.postestimation.diagnostics import dependence, serial
-from gpanel.postestimation.diagnostics.homogeneity import Test, equal_slopes, pesaran_yamagata
+from gpanel.postestimation.diagnostics.homogeneity import pesaran_yamagata
 from gpanel.postestimation.diagnostics.invented_groups import unit_summaries
 from gpanel.postestimation.diagnostics.recurrence import recurring_correlation
 from gpanel.regression.covariance.shared_regressors import period_level_regressors
@@ -27,6 +27,7 @@ from gpanel.regression.kinds import regression_for
 from gpanel.regression.soft_step import SoftRegression
 from gpanel.tuning import RHO_BOUNDS
 from gpanel.units.slopes.common_part import CommonPart
+from gpanel.units.slopes.equality import Test, equal_slopes
 from gpanel.units.slopes.for_mixture import PanelEstimates
 from gpanel.units.slopes.own import UnitSlopes
 

@@ -9,9 +9,9 @@ from gpanel.fitting.model_data import ModelData, require_data
 from gpanel.fitting.state import LinearState
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.parallel import one_blas_thread
-from gpanel.postestimation.diagnostics.homogeneity import equal_slopes
 from gpanel.regression.unit_sums import has_sparse_sums
 from gpanel.tuning import MISLEADS_CRITERION, NO_EVIDENCE_OF_GROUPS
+from gpanel.units.slopes.equality import equal_slopes
 from gpanel.units.slopes.for_mixture import PanelEstimates
 
 _AFFORDABLE_EFFECTS = 1_000

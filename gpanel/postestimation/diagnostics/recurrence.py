@@ -18,8 +18,8 @@ from gpanel._typing import Bools, Floats, Ints
 from gpanel.linalg import inverse_roots
 from gpanel.panel import Panel, Segments
 from gpanel.postestimation.diagnostics.dependence import LEAST_UNITS, MOST_UNITS, UnitSeries
-from gpanel.postestimation.diagnostics.homogeneity import Test
 from gpanel.tuning import DOMINANT_WEIGHT, HARMLESS_BIAS, UNITS_PER_PERIOD
+from gpanel.units.slopes.equality import Test
 
 _LEAST_DF = 2  # in the second half. With one, every correlation is ±1
 _ROUNDING = 1e-8  # of a singular value beside the largest, and of a leverage beside 1

@@ -15,11 +15,11 @@ from gpanel._typing import Floats
 from gpanel.linalg import TINY
 from gpanel.panel import Panel
 from gpanel.postestimation.diagnostics.dependence import mean_is_zero
-from gpanel.postestimation.diagnostics.homogeneity import Test
 from gpanel.regression.coefficients import Coefficients, residuals
 from gpanel.regression.glm.entity_effects import NODE_BLOCK_ROWS, integrate
 from gpanel.regression.glm.rows import Copies
 from gpanel.regression.ols import places
+from gpanel.units.slopes.equality import Test
 from gpanel.units.slopes.regression import OwnRegression
 
 _ROUNDING = 1e-9

@@ -67,14 +67,14 @@ class UnitEvidence:
 
     @np.errstate(over="ignore", invalid="ignore")  # a trial step can overflow a count's mean, and is then rejected
     def densities(self, at: Parameters) -> DensitiesByGroup:
-        by_group, extras = [], []
-        for centre in at.centres:
-            expansion = self.likelihoods.expand(_best_slopes(self.approximation, centre, at.spread.matrix))
+        parts = []
+        for group, centre in enumerate(at.centres):
+            expansion = self.likelihoods.expand(_best_slopes(self.approximation, centre, at.spread_in(group)))
             estimates = _quadratics(expansion.information, expansion.moments, self.dispersion)
             deviances = 2 * (self.peaks - expansion.values) / self.dispersion.factors
-            by_group.append(replace(estimates, rank=self.approximation.rank))
-            extras.append(deviances - (_misfits(estimates, expansion.slopes) ** 2).sum(axis=1))
-        return DensitiesByGroup(by_group, extras, at, self.approximation.floors)
+            extras = deviances - (_misfits(estimates, expansion.slopes) ** 2).sum(axis=1)
+            parts.append(replace(estimates, rank=self.approximation.rank).in_group(at, group, extras))
+        return DensitiesByGroup(parts, self.approximation.floors)
 
     def maxima(self, n_groups: int, budget: Budget) -> Maxima:
         return Maxima(_Climbing(self, n_groups, Maxima(budget.search(self.approximation, n_groups))))

@@ -46,6 +46,8 @@ _FEW_STARTS = 8
 class PathMaxima(Maxima):
     """A further group is charged more than the BIC would, since the drifts of real units have clusters of their own."""
 
+    tries_shapes = False  # its tails are estimated with the groups
+
     def _bic(self, optimum: Optimum, has_spread: bool = True) -> float:
         n_groups, size = optimum.at.centres.shape
         usual = (size + 1) * np.log(self.n_units)
@@ -148,6 +150,7 @@ class PathUnits:
         columns = self.products.columns
         mean = self.components.coefficients
         slopes = mean[columns.x] + at.centres[:, len(self.components.components) :]
+        slopes = self.products.basis.unscaled_coefficients(slopes)
         common = mean[columns.w] + at.common @ self.scores.first_step.axes
         to_original, offset, present = original_terms(self.products, len(slopes))
         vector = np.where(present, to_original @ np.append(slopes, common) + offset, np.nan)
@@ -160,7 +163,7 @@ def _typical_drift(scores: Scores) -> Floats:
     if scores.noise.max() <= USUAL_NOISE_RANGE * np.median(scores.noise):
         return np.zeros(units.precision_roots.shape[1:])
     n_groups = int(np.clip(np.count_nonzero(units.rank) // _UNITS_PER_GROUP, 1, DRIFT_GROUPS))
-    return Maxima(Budget(_FEW_STARTS, MAX_ITER, 0).search(units, n_groups, rough=True)).with_spread.at.spread.matrix
+    return PathMaxima(Budget(_FEW_STARTS, MAX_ITER, 0).search(units, n_groups, rough=True)).with_spread.at.spread.matrix
 
 
 def _with_tails(maxima: Maxima, grid: tuple[float, ...]) -> Maxima:

@@ -19,7 +19,7 @@ _SWEPT = 1e-10  # of a series' size
 
 @dataclass(frozen=True, eq=False)
 class UnitSeries:
-    """``values`` is (x*, w*, y*) as (units, series, periods), with 0 where a unit was not ``seen``.
+    """``values`` is (scaled x, w*, y*) as (units, series, periods), with 0 where a unit was not ``seen``.
 
     ``seen`` is (units, periods), or one row in a balanced panel. If each unit ``has_levels`` of its own, its series
     have the mean 0. The outcome ``is_lumpy`` if it is binary or mostly constant.
@@ -45,6 +45,7 @@ class UnitSeries:
         seen = np.zeros((panel.n_units, len(dates)), dtype=bool)
         seen[units, periods] = True
         rows = basis.matrix @ panel.effects.entity.remove(panel, panel.values - basis.shift[:, None])
+        rows[basis.columns.x] = basis.scaled_slopes(rows[basis.columns.x])
         values = np.zeros((panel.n_units, len(rows), len(dates)))
         for place, row in enumerate(rows):
             values[units, place, periods] = _cell_means(panel, cell_of_row, row, len(cells))
