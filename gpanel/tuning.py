@@ -34,6 +34,9 @@ SLOPE_TAIL_DF = (10.0, 5.0, 3.0)  # that the set tries in turn for the slopes wi
 # It takes the heaviest within one standard error of the best. With t(3) slopes the set then covers 0.94, and 0.85 if
 # they must be significant. The 95% bound covers 0.97, but pins a quarter fewer units where slopes are normal.
 TAIL_DEFICIT = 0.5
+# Fewer units can rule out no tails, and seldom hold one far unit. Their tails must beat the normal law by that deficit.
+# Otherwise 3 of the README's 30 portfolios would be pinned in place of 24, on no evidence.
+UNITS_FOR_DOUBT_OF_TAILS = 40
 FALSE_OUTLIERS = 0.01  # a bound on the chance that any unit is wrongly set aside as an outlier
 MOST_OUTLIERS = 0.1  # a share of the units. More are a group that the model lacks, and call for a spread
 FEW_OUTLIERS = 2  # so many are allowed in any panel

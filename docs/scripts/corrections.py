@@ -20,18 +20,23 @@ from unittest.mock import patch
 import groups
 import numpy as np
 import pandas as pd
-from real_panels import NOISY, ONE_GROUP, Runner, Scores, Series, run
-from soft import PLAIN, THREE, UnlikeGroups, condensed, dynamic_design, fit_scores
+from real_panels import ONE_GROUP, Runner, Scores, Series, run
+from soft import PLAIN, THREE, Unbalanced, UnlikeGroups, condensed, dynamic_design, fit_scores
 
 import gpanel
 from gpanel import tuning
 from gpanel.mixture.allowance import SpreadBounds, spread_bounds
-from gpanel.simulation import Design
+from gpanel.simulation import Design, weak_separation_design
 from gpanel.units.slopes.moderation import moderate_levels
 
 COVERAGE = "coverage"
 RIGHT = "right"
+ONE = "one"
+INTERVALS = "slope_mean"
 MEASURES = {
+    ONE: "One group without a spread is found",
+    INTERVALS: "Intervals cover",
+    "lag_bias": "The lag's largest bias",
     COVERAGE: "The set covers",
     RIGHT: "The number of groups is right",
     "share": "Groups are found",
@@ -67,9 +72,11 @@ def _scores(case: tuple[Callable[..., Scores], dict[str, Any]], rng: np.random.G
         return case[0](rng)
 
 
-def _number(design: Any, rng: np.random.Generator) -> Scores:
-    res = design.model(design.simulate(rng).data).select_n_groups(range(1, 5), method="soft", progress=False).best
-    return {RIGHT: res.n_groups == len(design.group_params)}
+def _number(design: Any, rng: np.random.Generator, **options: Any) -> Scores:
+    """For a design with one group and no spread."""
+    model = design.model(design.simulate(rng).data)
+    res = model.select_n_groups(range(1, 3), method="soft", progress=False, **options).best
+    return {ONE: res.n_groups == 1 and not res.spread.any()}
 
 
 def _wild_units(rng: np.random.Generator) -> Scores:
@@ -78,16 +85,17 @@ def _wild_units(rng: np.random.Generator) -> Scores:
 
 
 def _rare_events(rng: np.random.Generator) -> Scores:
-    x = 1.0 * (rng.random((200, 40)) < 0.05)
-    model = groups.panel_model(x, x + rng.standard_t(3, x.shape))
-    res = model.fit(method="mixture", progress=False)
-    return {RIGHT: res.n_groups == 1 and not res.spread.any()}
+    x = 1.0 * (rng.random((100, 60)) < 0.05)
+    truth = np.resize([1, 2], 100)
+    model = groups.panel_model(x, 7 * truth[:, None] * x + rng.standard_t(3, x.shape), 2)
+    return {COVERAGE: groups.soft(model).membership_cs().covers(pd.Series(truth))}
 
 
 def _allowances() -> list[Correction]:
     unequal, _, heavy = (partial(groups.spread_scores, name) for name in groups.SPREADS)
     hard = Design(rho=0.5, sigma=0.2, entity_effects=True)
-    overlapping = partial(fit_scores, hard)
+    few = partial(fit_scores, replace(hard, n_units=16))
+    weak = partial(fit_scores, weak_separation_design(-0.25, 50, 30))
     spread = partial(fit_scores, replace(hard, spread=0.06, sigma=0.1))
     no_rivals = {
         "mixture.allowance.Rivals.for_set": lambda self, local: local,
@@ -99,14 +107,14 @@ def _allowances() -> list[Correction]:
     no_tails = {"mixture.fit.slope_tails": lambda wide: (np.inf, wide)}
     return [
         Correction(
-            "A spread for each group", "One tight group, one diffuse", unequal, COVERAGE, {"OWN_SPREADS_SCREEN": -1}
+            "A spread for each group", "One tight group, one diffuse", unequal, RIGHT, {"OWN_SPREADS_SCREEN": -1}
         ),
         Correction("Heavy tails within groups", "Slopes are t(3) in each group", heavy, COVERAGE, no_tails),
-        Correction("Rival centres", "Four overlapping groups", overlapping, COVERAGE, no_rivals),
+        Correction("Rival centres", "Four groups in 16 units", few, COVERAGE, no_rivals),
+        Correction("The factor 2 on the centres' error", "The same", few, COVERAGE, {"SLOPE_ERROR_WEIGHT": 1.0}),
         Correction(
-            "The factor 2 on the centres' error", "The same", overlapping, COVERAGE, {"SLOPE_ERROR_WEIGHT": 1.0}
+            "Two more units in each group", "Two groups that barely differ", weak, INTERVALS, {"PRIOR_UNITS": 1e-3}
         ),
-        Correction("Two more units in each group", "The same", overlapping, COVERAGE, {"PRIOR_UNITS": 1e-3}),
         Correction("The error in the spread", "Four groups with a spread", spread, COVERAGE, known_spread),
         Correction("Outliers", "Two groups and two wild units", _wild_units, RIGHT, {"FALSE_OUTLIERS": 1e-300}),
     ]
@@ -116,27 +124,22 @@ def _summaries(series: dict[str, Series]) -> list[Correction]:
     """The corrections to the units' own slopes and their variances."""
     two = replace(PLAIN, slopes=[[0.5], [1.0]], n_units=200, n_periods=15)
     skewed = partial(fit_scores, replace(PLAIN, slopes=THREE, n_units=100, n_periods=30, skewed_errors=True))
-    lagged = partial(fit_scores, dynamic_design([(0.4, 1.6), (0.6, 1), (0.8, 0.4)], 100, 15))
+    lagged = partial(fit_scores, Unbalanced(dynamic_design([(0.3, 0.2), (0.8, 0.2)], 300, 16)))
     unlike = partial(fit_scores, UnlikeGroups(two, noise=2.0))
     short = partial(_number, replace(PLAIN, n_units=500, n_periods=6))
-    trending = partial(_number, series["US states' output"].placebo(True, slope_sd=NOISY, slopes=ONE_GROUP))
+    trending = partial(_number, series["GDP per head"].placebo(True, slopes=ONE_GROUP), weighting="inverse-variance")
     policy = partial(groups.building_up, pd.read_csv(Path(sys.argv[1]) / "guns.csv"))
-    summaries, sorting = "units.slopes.summaries.", "units.slopes.for_mixture."
+    summaries = "units.slopes.summaries."
     own_levels = {
         f"{summaries}moderate_levels": lambda variances, df, known: moderate_levels(variances, df, known & False)
     }
     no_trends = {f"{summaries}trend_variance": lambda *_: 0.0}
     no_tails = {f"{summaries}heavy_tails": lambda *_: 0.0}
+    no_shifts = {"units.slopes.for_mixture.lag_shifts": lambda _: None}
     return [
         Correction("The check of whitening", "An effect that builds up", policy, "share", {"LEAST_CHECKED_RHO": 2.0}),
         Correction("Skewed errors", "Three overlapping groups", skewed, "slope_bias", {"CLEAR_SKEW": 1e9}),
-        Correction(
-            "The lag's bias in the sorting",
-            "Three groups, T = 15",
-            lagged,
-            "slope_bias",
-            {f"{sorting}lag_shifts": lambda _: None},
-        ),
+        Correction("The lag's bias in the sorting", "Two groups, unbalanced, 300 × 16", lagged, "lag_bias", no_shifts),
         Correction(
             "Shares that follow precision",
             "One group twice as noisy",
@@ -144,15 +147,9 @@ def _summaries(series: dict[str, Series]) -> list[Correction]:
             "slope_bias",
             {"PRECISION_SHARES_LEVEL": 0.0},
         ),
-        Correction("Shrunk noise levels", "One group, 500 × 6", short, RIGHT, own_levels),
-        Correction("Trends in the errors", "One group, real output and regressors", trending, RIGHT, no_trends),
-        Correction(
-            "Heavy tails in the errors",
-            "One group without a spread; rare events, t(3) errors",
-            _rare_events,
-            RIGHT,
-            no_tails,
-        ),
+        Correction("Shrunk noise levels", "Equal slopes, 500 × 6", short, ONE, own_levels),
+        Correction("Trends in the errors", "Equal slopes, real GDP per head in levels", trending, ONE, no_trends),
+        Correction("Heavy tails in the errors", "Rare events, t(3) errors", _rare_events, COVERAGE, no_tails),
     ]
 
 

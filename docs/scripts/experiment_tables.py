@@ -312,6 +312,26 @@ def edge_tables() -> dict[str, str]:
     }
 
 
+def group_tables() -> dict[str, str]:
+    def read(name: str, *keys: str) -> pd.DataFrame:
+        return pd.read_csv(DOCS / "results" / f"{name}.csv", index_col=list(keys))
+
+    def shares(name: str, key: str, **headings: str) -> str:
+        return table({heading: two(read(name, key)[column]) for column, heading in headings.items()})
+
+    gains = read("corrections_gains", "correction").rename_axis("Correction")
+    with_and_without = {"With it": two(gains["on"]), "Without it": two(gains["off"])}
+    return {
+        "groups_spreads": shares("groups_spreads", "design", coverage="Set covers", pinned="Pinned", right="G right"),
+        "groups_laws": shares(
+            "groups_laws", "design", groups="Groups found", caution="Caution", told="One group, a caution or a note"
+        ),
+        "groups_others": shares("groups_others", "claim", share="Share of draws"),
+        "groups_tests": shares("groups_tests", "claim", share="Rejected at 5%"),
+        "corrections": table({"Design": gains["design"], "Measure": gains["measure"], **with_and_without}),
+    }
+
+
 def specification_tables() -> dict[str, str]:
     simulated = results("specifications", ["design"])
     columns = {
@@ -371,7 +391,7 @@ def main() -> None:
     for page, tables in (
         ("experiments.md", paper_tables(ours) | appendix_tables()),
         ("procedures.md", procedure_tables(ours) | real_noise_tables() | soft_tables() | path_tables() | glm_tables()),
-        ("procedures.md", specification_tables() | reporting_tables() | edge_tables() | unit_tables()),
+        ("procedures.md", specification_tables() | reporting_tables() | edge_tables() | unit_tables() | group_tables()),
     ):
         for name, content in tables.items():
             fill(page, name, content)

@@ -17,7 +17,14 @@ from gpanel.mixture.likelihood import Likelihood
 from gpanel.mixture.newton import climb
 from gpanel.mixture.parameters import Parameters, Spread
 from gpanel.mixture.unit_estimates import UnitEstimates
-from gpanel.tuning import MAX_ITER, OWN_SPREADS_LEVEL, OWN_SPREADS_SCREEN, SLOPE_TAIL_DF, TAIL_DEFICIT
+from gpanel.tuning import (
+    MAX_ITER,
+    OWN_SPREADS_LEVEL,
+    OWN_SPREADS_SCREEN,
+    SLOPE_TAIL_DF,
+    TAIL_DEFICIT,
+    UNITS_FOR_DOUBT_OF_TAILS,
+)
 
 _MOST_ROUNDS = 200
 _SETTLED = 1e-5  # the last round's gain in log likelihood
@@ -104,7 +111,7 @@ def slope_tails(wide: Likelihood) -> tuple[float, Likelihood]:
         return np.inf, wide
     units = units.take(~wide.outliers) if wide.outliers.any() else units
     last = climb(units, wide.at, True, MAX_ITER)
-    highest = last.objective
+    normal = highest = last.objective
     heaviest = (np.inf, wide)
     for df in SLOPE_TAIL_DF:
         last = climb(replace(units, df=1 / (1 / units.df + 1 / df)), last.at, True, MAX_ITER)
@@ -112,7 +119,8 @@ def slope_tails(wide: Likelihood) -> tuple[float, Likelihood]:
         if last.objective < highest - TAIL_DEFICIT:
             break
         heaviest = (df, last.likelihood)
-    return heaviest
+    is_shown = highest > normal + TAIL_DEFICIT
+    return heaviest if is_shown or len(units) >= UNITS_FOR_DOUBT_OF_TAILS else (np.inf, wide)
 
 
 def fit_pvalues(fit: Likelihood) -> Floats:
