@@ -94,9 +94,8 @@ def _omitted_term_caution(state: LinearState) -> str:
             if not _has_groups(state, sample):
                 return ""  # the BIC does not ask for these groups in the first place
             return (
-                f"Caution: the groups go if {term.name} is added as a common regressor. One law for all "
-                "units then fits "
-                "as well, and the units may differ only in how that regressor moves. Add such a term, and fit again."
+                f"Caution: the groups go if {term.name} is added as a common regressor. One group then fits as well, "
+                "so the groups may only reflect how that regressor moves. Add such a term, and fit again."
             )
     return ""
 
