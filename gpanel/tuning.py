@@ -63,6 +63,7 @@ DEPARTURE_SHARE = 0.1
 LARGE_DEPARTURE_SHARE = 0.5  # from here, the mixture warns at the next level already
 LARGE_DEPARTURE_LEVEL = 0.05
 LEAST_CHECKED_RHO = 0.4  # below this, whitening moves no unit's slopes far enough to repay a comparison
+PHASE_IN_PERIODS = 5  # over which that comparison lets an effect build up
 OMITTED_TERM_LEVEL = 0.01  # at which a square, a lag or a trend in a slope earns a fit with it, over all such terms
 UNLIKE_GROUPS_LEVEL = 0.01  # at which the summary says that groups differ in their regressors
 CLEAR_SKEW = 3.0  # in standard errors over units. Symmetric errors then nearly always keep the mixture's own sorting

@@ -20,8 +20,8 @@ from unittest.mock import patch
 import groups
 import numpy as np
 import pandas as pd
-from real_panels import ONE_GROUP, Runner, Scores, Series, run
-from soft import PLAIN, THREE, Unbalanced, UnlikeGroups, condensed, dynamic_design, fit_scores
+from real_panels import Runner, Scores, Series, run
+from soft import PLAIN, THREE, UnlikeGroups, condensed, dynamic_design, fit_scores
 
 import gpanel
 from gpanel import tuning
@@ -32,11 +32,12 @@ from gpanel.units.slopes.moderation import moderate_levels
 COVERAGE = "coverage"
 RIGHT = "right"
 ONE = "one"
+JOINT = "joint"
 INTERVALS = "slope_mean"
 MEASURES = {
     ONE: "One group without a spread is found",
     INTERVALS: "Intervals cover",
-    "lag_bias": "The lag's largest bias",
+    JOINT: "The units' joint intervals cover",
     COVERAGE: "The set covers",
     RIGHT: "The number of groups is right",
     "share": "Groups are found",
@@ -72,10 +73,10 @@ def _scores(case: tuple[Callable[..., Scores], dict[str, Any]], rng: np.random.G
         return case[0](rng)
 
 
-def _number(design: Any, rng: np.random.Generator, **options: Any) -> Scores:
+def _number(design: Any, rng: np.random.Generator) -> Scores:
     """For a design with one group and no spread."""
     model = design.model(design.simulate(rng).data)
-    res = model.select_n_groups(range(1, 3), method="soft", progress=False, **options).best
+    res = model.select_n_groups(range(1, 3), method="soft", progress=False).best
     return {ONE: res.n_groups == 1 and not res.spread.any()}
 
 
@@ -85,10 +86,25 @@ def _wild_units(rng: np.random.Generator) -> Scores:
 
 
 def _rare_events(rng: np.random.Generator) -> Scores:
-    x = 1.0 * (rng.random((100, 60)) < 0.05)
-    truth = np.resize([1, 2], 100)
-    model = groups.panel_model(x, 7 * truth[:, None] * x + rng.standard_t(3, x.shape), 2)
-    return {COVERAGE: groups.soft(model).membership_cs().covers(pd.Series(truth))}
+    x = 1.0 * (rng.random((200, 40)) < 0.05)
+    units = groups.soft(groups.panel_model(x, rng.standard_t(3, x.shape), 1)).compare_units().to_frame().dropna()
+    return {JOINT: ((units["lower"] <= 0) & (units["upper"] >= 0)).all()}
+
+
+def _placebo_policy(rng: np.random.Generator) -> Scores:
+    data = gpanel.datasets.munnell()
+    data["law"] = 1 * (data["YR"] >= rng.integers(1973, 1992, 48)[pd.factorize(data["STATE"])[0]])
+    formula = "np.log(GSP) ~ law + EntityEffects + TimeEffects"
+    model = gpanel.GroupedPanelOLS.from_formula(formula, data, 1, entity="STATE", time="YR")
+    return {ONE: not model.fit(method="soft", weighting="inverse-variance").spread.any()}
+
+
+def _short_and_long(rng: np.random.Generator) -> Scores:
+    design = dynamic_design([(0.5, 0.1)], 400, 40)
+    data = design.simulate(rng).data
+    model = design.model(data[(data["unit"] % 2 == 0) | (data["time"] < 10)])
+    res = model.select_n_groups(range(1, 3), method="soft", progress=False).best
+    return {ONE: res.n_groups == 1 and not res.spread.any()}
 
 
 def _allowances() -> list[Correction]:
@@ -120,14 +136,12 @@ def _allowances() -> list[Correction]:
     ]
 
 
-def _summaries(series: dict[str, Series]) -> list[Correction]:
+def _summaries() -> list[Correction]:
     """The corrections to the units' own slopes and their variances."""
     two = replace(PLAIN, slopes=[[0.5], [1.0]], n_units=200, n_periods=15)
     skewed = partial(fit_scores, replace(PLAIN, slopes=THREE, n_units=100, n_periods=30, skewed_errors=True))
-    lagged = partial(fit_scores, Unbalanced(dynamic_design([(0.3, 0.2), (0.8, 0.2)], 300, 16)))
     unlike = partial(fit_scores, UnlikeGroups(two, noise=2.0))
     short = partial(_number, replace(PLAIN, n_units=500, n_periods=6))
-    trending = partial(_number, series["GDP per head"].placebo(True, slopes=ONE_GROUP), weighting="inverse-variance")
     policy = partial(groups.building_up, pd.read_csv(Path(sys.argv[1]) / "guns.csv"))
     summaries = "units.slopes.summaries."
     own_levels = {
@@ -139,7 +153,9 @@ def _summaries(series: dict[str, Series]) -> list[Correction]:
     return [
         Correction("The check of whitening", "An effect that builds up", policy, "share", {"LEAST_CHECKED_RHO": 2.0}),
         Correction("Skewed errors", "Three overlapping groups", skewed, "slope_bias", {"CLEAR_SKEW": 1e9}),
-        Correction("The lag's bias in the sorting", "Two groups, unbalanced, 300 × 16", lagged, "lag_bias", no_shifts),
+        Correction(
+            "The lag's bias in the sorting", "Equal slopes, with 10 or 40 rows", _short_and_long, ONE, no_shifts
+        ),
         Correction(
             "Shares that follow precision",
             "One group twice as noisy",
@@ -148,14 +164,16 @@ def _summaries(series: dict[str, Series]) -> list[Correction]:
             {"PRECISION_SHARES_LEVEL": 0.0},
         ),
         Correction("Shrunk noise levels", "Equal slopes, 500 × 6", short, ONE, own_levels),
-        Correction("Trends in the errors", "Equal slopes, real GDP per head in levels", trending, ONE, no_trends),
-        Correction("Heavy tails in the errors", "Rare events, t(3) errors", _rare_events, COVERAGE, no_tails),
+        Correction(
+            "Trends in the errors", "A placebo policy on real output, in levels", _placebo_policy, ONE, no_trends
+        ),
+        Correction("Heavy tails in the errors", "Rare events, t(3) errors", _rare_events, JOINT, no_tails),
     ]
 
 
 def gains(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
     known: dict[Any, Scores] = {}
-    for each in _allowances() + _summaries(series):
+    for each in _allowances() + _summaries():
         if each.score not in known:
             known[each.score] = runner.means(_scores, (each.score, {}))
         on, off = map(condensed, (known[each.score], runner.means(_scores, (each.score, each.off))))

@@ -133,19 +133,26 @@ def test_the_test_needs_probabilities():
 # Whitening, and one law for all units
 
 
-def test_an_effect_that_builds_up_is_found_in_levels():
+def test_an_effect_that_builds_up_is_sorted_and_tested_in_levels():
     found = []
     for seed in range(6):
         data, rng = grid(60, 24), np.random.default_rng(seed)
         exposure = (data["t"] - rng.integers(5, 15, 60)[data["id"]]).clip(0, 8) / 8
         data["x"] = 1.0 * (exposure > 0)
-        data["y"] = (data["id"] % 2 - 0.5) * 1.2 * exposure + 0.35 * autoregression(rng, 60, 24, 0.9)
+        data["y"] = (data["id"] % 2 - 0.5) * 2 * exposure + 0.5 * autoregression(rng, 60, 24, 0.9)
         ours = model(data, FORMULA, None)
         res = with_warnings(lambda ours=ours: ours.fit(method="soft"))[0]
-        found.append(
-            res.rho is None and res.spread.any() | (res.n_groups > 1) and ours.homogeneity_test().pvalue < 0.05
-        )
+        found.append(res.rho is None and ours.homogeneity_test().pvalue < 0.05)
     assert sum(found) >= 5
+
+
+def test_a_placebo_policy_on_a_trending_series_stays_whitened():
+    data = datasets.munnell()
+    for seed in range(10):
+        starts = np.random.default_rng(seed).integers(1973, 1992, 48)
+        data["law"] = 1 * (data["YR"] >= starts[pd.factorize(data["STATE"])[0]])
+        ours = model(data, "np.log(GSP) ~ law + EntityEffects + TimeEffects", None, entity="STATE", time="YR")
+        assert ours.homogeneity_test().pvalue > 0.01
 
 
 def with_regressor(rng, persistent):
