@@ -78,11 +78,13 @@ MOST_PERIOD_LEVERAGE = 0.9
 FEWEST_COMPONENTS = 3  # on real noise, two gave wider sets, and four more often the wrong number of groups
 MOST_COMPONENTS = 8
 PATH_NOISE_PRIOR_DF = 2.0  # the rows that the typical noise level is worth beside a unit's own
-SEARCH_PATH_DF = 5.0  # of the scores' t law while groups are counted, and the least that a set allows for
-HEAVIER_PATH_DF = (3.0, 2.25)  # that each number of groups tries in turn. At 2.5, sets on CO₂ intensity covered 0.8
-USUAL_NOISE_RANGE = 4.0  # times the median unit's variance. Beyond it, a unit's drift grows with its noise
-DRIFT_GROUPS = 5  # within which the typical drift is measured
-LIGHTER_PATH_DF = (8.0, 15.0, 60.0)  # that the final fit tries
+PATH_DFS = (2.25, 3.0, 5.0, 8.0, 15.0, 60.0)  # of the scores' t law. With 2.5 as the least, CO₂ intensity covered 0.8
+SEARCH_PATH_DF = 5.0  # the most of those while groups are counted
+# The most that a set of up to 144 units relies on. Drifts that are t(3) in one direction alone then cover 0.92. At 5
+# they cover 0.94, but sets on real series hold up to 0.2 groups more, and those cover always.
+TRUSTED_PATH_DF = 6.0
+DRIFT_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)  # of a unit's noise variance, in that of its drift
+SEARCH_DRIFT_POWER = 0.5  # while groups are counted. From 0.75, countries where life expectancy fell are merely noisy
 # On the development series, a spurious group gained up to 1.3 times the BIC's charge in nine draws of ten, and a
 # planted one at least 1.1 times.
 PATH_CHARGE = 1.25

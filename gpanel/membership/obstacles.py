@@ -76,6 +76,7 @@ class _Distances:
             self.spread_error = upper - self.spread  # since the centres' errors hold the rest
         self.is_shared = units.own_variances is None
         self.roots = units.precision_roots[chosen]
+        self.spread_weights = units.estimates.times_spread_weights(np.ones(len(units.df)))[chosen, None, None]
         self.df = units.df[chosen]
         self.tail = tail
         self.is_rival = fit.labels[chosen] != np.arange(fit.n_groups)[:, None]
@@ -83,10 +84,8 @@ class _Distances:
 
     @property
     def spread_exceeds_noise(self) -> bool:
-        return bool(
-            np.median(np.einsum("iab,bc,iac->i", self.roots, self.spread.mean(axis=0), self.roots))
-            > self.roots.shape[2]
-        )
+        spreads = self.spread_weights * self.spread.mean(axis=0)
+        return bool(np.median(np.einsum("iab,ibc,iac->i", self.roots, spreads, self.roots)) > self.roots.shape[2])
 
     def pin_half(self, multiple: float, known_centres: bool = False, known_spread: bool = False) -> bool:
         """With this ``multiple`` of the rows."""
@@ -94,8 +93,8 @@ class _Distances:
         errors = self.centre_errors * (not known_centres) + self.spread_error * (not known_spread) * (
             not known_centres or self.is_shared
         )
-        beside_noise: Floats = self.spread + share * errors
-        variances = self.roots @ beside_noise[:, None] @ self.roots.swapaxes(1, 2) + share * np.eye(self.roots.shape[2])
+        beside_noise: Floats = self.spread_weights * self.spread[:, None] + share * errors[:, None]
+        variances = self.roots @ beside_noise @ self.roots.swapaxes(1, 2) + share * np.eye(self.roots.shape[2])
         squared = np.array(
             [(gap * solve_vectors(each, gap)).sum(axis=1) for each, gap in zip(variances, self.gaps, strict=True)]
         )

@@ -52,7 +52,7 @@ def spread_bounds(fit: Likelihood) -> SpreadBounds:
     axes = fit.at.spread.principal_axes
     squares = axes[:, :, None] * axes[:, None]
     columns = units.standardised(estimate, np.zeros(0)).columns
-    precisions = (np.tensordot(axes, columns, 1) ** 2).sum(axis=1)
+    precisions = units.times_spread_weights((np.tensordot(axes, columns, 1) ** 2).sum(axis=1))
     is_profiled = len(units) <= MOST_PROFILED_UNITS
     highest = _profile(units, fit.at, estimate) if is_profiled else 0.0
     steps = []

@@ -77,6 +77,7 @@ class GroupsTest:
         roots = units.precision_roots
         seen = roots @ np.linalg.pinv(roots)
         departures = rng.standard_normal(shape) * np.sqrt(sizes.clip(0)) @ axes.T
+        departures *= np.sqrt(units.times_spread_weights(np.ones(len(units))))[:, None]
         noise = np.einsum("iab,sib->sia", seen, rng.standard_normal(shape))
         noise *= np.sqrt(units.df / rng.chisquare(units.df, shape[:2]))[..., None]
         return np.asarray(np.einsum("iab,sib->sia", roots, at.centres[groups] + departures) + noise)
@@ -127,7 +128,8 @@ class GroupsTest:
         p = len(roots)
         df = np.minimum(units.df, 1e6)
         for _ in range(_ROUNDS):
-            scatter = np.einsum("abi,sbc,dci->adsi", roots, spread, roots, optimize=True) + np.eye(p)[..., None, None]
+            scatter = np.einsum("abi,sbc,dci->adsi", roots, spread, roots, optimize=True)
+            scatter = units.times_spread_weights(scatter) + np.eye(p)[..., None, None]
             whiten = inverse_cholesky(scatter.reshape(p, p, -1)).reshape(scatter.shape)
             columns = np.einsum("acsi,cbi->sbai", whiten, roots)
             targets = np.einsum("acsi,csi->sai", whiten, z_scores)
@@ -153,6 +155,7 @@ class GroupsTest:
                 ).reshape(centres.shape)
                 log_shares = np.log(special.softmax(np.log(probabilities.sum(axis=2) + PRIOR_UNITS), axis=1))
             scores = moments[:, None] - (centres @ precisions.reshape(len(columns), p, -1)).reshape(*centres.shape, -1)
+            weights, precisions = units.times_spread_weights(weights), units.times_spread_weights(precisions)
             spread = _scored(spread, scores, weights, precisions.reshape(len(columns), p, p, -1))
         return Fits(centres, spread, log_shares, values)
 

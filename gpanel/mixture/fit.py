@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 
@@ -105,6 +105,9 @@ class Searching(Protocol):
     def climb(self, start: Parameters, spread_free: bool) -> Optimum: ...
 
 
+M = TypeVar("M", bound="Maxima")
+
+
 class Maxima:
     """The best maxima that a search finds with no spread, a diagonal Σ and a full one, and the BIC's choice.
 
@@ -158,7 +161,7 @@ class Maxima:
         sizes = {"n_parameters": self.n_parameters, "spread": self.has_spread}
         return {"loglik": self.log_likelihood, **sizes, "bic": self.bic}
 
-    def on(self, data: Explorable) -> Maxima:
+    def on(self: M, data: Explorable) -> M:
         """The same maxima, climbed again on slightly different ``data``. The form of the spread stays."""
         moved = copy.copy(self)
         moved._search = search = replace(self._search, data=data)  # type: ignore[type-var]

@@ -21,7 +21,7 @@ class FittedUnits:
 
     Attributes
     ----------
-    precision_roots, z_scores, df, rank
+    precision_roots, z_scores, df, rank, spread_weights
         As in :class:`UnitEstimates`.
     centres, spread, own_variances
         As in :class:`Parameters`.
@@ -45,6 +45,7 @@ class FittedUnits:
     to_user: Floats | None = None
     origin: Floats | None = None
     own_variances: Floats | None = None
+    spread_weights: Floats | None = None
 
     @classmethod
     def of(cls, final: Likelihood, widening: Floats) -> FittedUnits:
@@ -52,9 +53,8 @@ class FittedUnits:
         at = final.at
         z_scores = units.standardised(np.zeros_like(at.spread.matrix), at.common).z_scores.T
         point = (at.centres, at.spread.matrix, at.shares.logits, at.shares.covariates)
-        return cls(
-            units.precision_roots, z_scores, units.df, units.rank, *point, widening, own_variances=at.own_variances
-        )
+        fitted = cls(units.precision_roots, z_scores, units.df, units.rank, *point, widening)
+        return replace(fitted, own_variances=at.own_variances, spread_weights=units.spread_weights)
 
     def among(self, places: Ints, n_units: int) -> FittedUnits:
         """With these units at their ``places`` among ``n_units``. The others say nothing."""
@@ -77,8 +77,8 @@ class FittedUnits:
 
     @property
     def estimates(self) -> UnitEstimates:
-        on_common = DenseStack.empty(*self.z_scores.shape)
-        return UnitEstimates(self.precision_roots, self.z_scores, self.df, self.rank, on_common, np.zeros(0))
+        no_common = (DenseStack.empty(*self.z_scores.shape), np.zeros(0))
+        return UnitEstimates(self.precision_roots, self.z_scores, self.df, self.rank, *no_common, self.spread_weights)
 
     def likelihood(self, shares: Shares, probabilities: Floats, left_out: Bools) -> Likelihood:
         """For its derivatives. It takes ``probabilities`` (groups, units), since a fit may know them more exactly."""

@@ -1,7 +1,7 @@
 """The derivatives of the likelihood of the units' estimates, as ``DensityDerivatives`` asks for them.
 
 With w = (ν + k)/(ν + q), u = L'm and P = L'L, all standardised by Ω, a group's log density has the gradient w·u in θ_g,
-½(w·(a'u)² − a'Pa) in the weight of an axis a of Σ, and w·F'm in γ. So u and P are held on those axes, of which the
+½·h·(w·(a'u)² − a'Pa) in the weight of an axis a of Σ, and w·F'm in γ. So u and P are held on those axes, of which the
 first p are the slopes. Arrays have the units last, where NumPy is fast for few groups and slopes.
 """
 
@@ -26,6 +26,7 @@ class StudentDerivatives:
     def __init__(self, densities: Any, probabilities: Floats) -> None:
         self._densities = densities
         self._data = data = densities.data
+        self._times_h = data.times_spread_weights
         self._p = p = len(densities.columns)
         axes = densities.at.spread.axes
         self._columns = columns = densities.columns if len(axes) == p else np.tensordot(axes, densities.columns, 1)
@@ -40,7 +41,7 @@ class StudentDerivatives:
         # Each unit's scores in θ and Σ, and in a shift of its misfit.
         self._weighted_scores = self._expected_weights[:, None] * self._normal_scores
         squares = np.einsum("gbi,gbi->bi", self._weighted_scores, self._normal_scores)
-        on_spread = (squares - self._counted * self._precision_diagonal) / 2
+        on_spread = self._times_h(squares - self._counted * self._precision_diagonal) / 2
         self.scores = np.concatenate([self._weighted_scores[:, :p].reshape(-1, len(data)), on_spread])
         self._on_shift = np.einsum("gi,gai->ai", self._expected_weights, densities.misfits)
 
@@ -62,8 +63,8 @@ class StudentDerivatives:
         u = self._normal_scores
         by_group = (weights * self._weights).swapaxes(0, 1)
         on_centres = (by_group @ u[:, : self._p].swapaxes(1, 2)).swapaxes(0, 1).reshape(len(weights), -1)
-        squares = (by_group @ (u * u).swapaxes(1, 2)).sum(axis=0)
-        parts = [on_centres, (squares - weights.sum(axis=1) @ self._precision_diagonal.T) / 2]
+        squares = (by_group @ self._times_h(u * u).swapaxes(1, 2)).sum(axis=0)
+        parts = [on_centres, (squares - weights.sum(axis=1) @ self._times_h(self._precision_diagonal).T) / 2]
         if len(self._densities.at.common):
             parts.append(self._through_shifts(np.einsum("gki,gai->kai", by_group, self._densities.misfits)))
         return np.hstack(parts)
@@ -74,7 +75,8 @@ class StudentDerivatives:
         weighted = weights * self._weighted_scores
         totals = weighted[:, : self._p].sum(axis=2)
         on_centres = (np.eye(len(totals))[:, :, None] * totals).reshape(len(totals), -1)
-        on_spread = (np.einsum("gbi,gbi->gb", weighted, self._normal_scores) - counted @ self._precision_diagonal.T) / 2
+        squares = np.einsum("gbi,gbi->gb", self._times_h(weighted), self._normal_scores)
+        on_spread = (squares - counted @ self._times_h(self._precision_diagonal).T) / 2
         gradient = np.hstack([on_centres, on_spread]) - counted @ self.scores.T
         if not len(self._densities.at.common):
             return np.asarray(gradient)
@@ -99,7 +101,7 @@ class StudentDerivatives:
         precision = self._precision_diagonal
         parts = [
             (self._probabilities @ precision[: self._p].T + _LEAST_UNITS * self._typical_precision()).ravel(),
-            np.einsum("bi,bi->b", precision, precision) / 2,
+            (self._times_h(precision) ** 2).sum(axis=1) / 2,
             self._on_common[1] + self._data.common_information if len(self._densities.at.common) else np.empty(0),
         ]
         return np.concatenate(parts)
@@ -128,9 +130,9 @@ class StudentDerivatives:
     def _within_groups(self, units: slice) -> tuple[Floats, Floats, Floats]:
         """−½·dq and each group's score in (θ_g, Σ), as (groups, p + axes, units); and −2·p_ig·dw/dq."""
         u = self._normal_scores[..., units]
-        minus_half_dq = np.concatenate([u[:, : self._p], u**2 / 2], axis=1)
+        minus_half_dq = np.concatenate([u[:, : self._p], self._times_h(u**2 / 2, units)], axis=1)
         scores = self._weights[:, None, units] * minus_half_dq
-        scores[:, self._p :] -= self._precision_diagonal[:, units] / 2
+        scores[:, self._p :] -= self._times_h(self._precision_diagonal[:, units], units) / 2
         return minus_half_dq, scores, 2 * self._expected_weights[:, units] / self._denominators[:, units]
 
     def _second_moments(self, units: slice) -> Floats:
@@ -145,8 +147,9 @@ class StudentDerivatives:
         weighted = self._weighted_scores[..., units]
         of_slopes = precision[:p, :p].reshape(p * p, -1)
         by_group[:, :p, :p] -= (self._expected_weights[:, units] @ of_slopes.T).reshape(-1, p, p)
+        precision = self._times_h(precision, units)
         by_group[:, :p, p:] -= (weighted.transpose(1, 0, 2) @ precision[:p].transpose(1, 2, 0)).transpose(1, 2, 0)
-        products = np.einsum("gbi,gdi->bdi", weighted, self._normal_scores[..., units])
+        products = self._times_h(np.einsum("gbi,gdi->bdi", weighted, self._normal_scores[..., units]), units)
         of_spread = np.einsum("bdi,bdi->bd", precision, self._counted[units] / 2 * precision - products)
 
         moments = np.zeros((len(self.scores), len(self.scores)))
@@ -189,7 +192,7 @@ class StudentDerivatives:
             with_others[g * p : (g + 1) * p] += weights[g] * columns[:p] - factors[g, :p, None] * misfits[g]
         with_spread = with_others[len(misfits) * p :]
         with_spread -= np.einsum("gdi,gai->dai", factors[:, p:], misfits)
-        with_spread += self._weighted_scores[..., units].sum(axis=0)[:, None] * columns
+        with_spread += self._times_h(self._weighted_scores[..., units].sum(axis=0), units)[:, None] * columns
 
         scaled = (weight_slope + weights * self._weights[:, units])[:, None] * misfits
         with_itself = on_shift[:, None] * on_shift - np.einsum("gai,gci->aci", scaled, misfits)

@@ -8,6 +8,8 @@ its log density is
 
 γ is the error in any common parameters that the b_i were computed with. What else is known of it adds −½·γ'Jγ, so
 θ and γ are estimated together and the error of each reaches the other.
+
+If units differ in how far they stray from their centre, each has a known weight h_i, and h_i·Σ in place of Σ.
 """
 
 from __future__ import annotations
@@ -63,7 +65,7 @@ class Misfits:
 
 @dataclass(frozen=True, eq=False)
 class UnitEstimates:
-    """L_i as (units, p, p), L_i·b_i as (units, p), ν_i, k_i, F_i as (units, p, γ), and the diagonal of J."""
+    """L_i as (units, p, p), L_i·b_i as (units, p), ν_i, k_i, F_i as (units, p, γ), the diagonal of J, and any h_i."""
 
     precision_roots: Floats
     z_scores: Floats
@@ -71,6 +73,7 @@ class UnitEstimates:
     rank: Floats
     on_common: Stack
     common_information: Floats
+    spread_weights: Floats | None = None
 
     @classmethod
     def independent(cls, precision_roots: Floats, z_scores: Floats, df: Floats | float = NORMAL_DF) -> UnitEstimates:
@@ -110,7 +113,9 @@ class UnitEstimates:
     def take(self, units: Ints | Bools) -> UnitEstimates:
         roots, z_scores, df, rank = (each[units] for each in (self.precision_roots, self.z_scores, self.df, self.rank))
         information = self.common_information * len(df) / len(self)
-        return UnitEstimates(roots, z_scores, df, rank, self.on_common.take(np.arange(len(self))[units]), information)
+        on_common = self.on_common.take(np.arange(len(self))[units])
+        weights = None if self.spread_weights is None else self.spread_weights[units]
+        return UnitEstimates(roots, z_scores, df, rank, on_common, information, weights)
 
     def with_common(self, count: int) -> UnitEstimates:
         """These estimates, with only the first ``count`` directions of γ free."""
@@ -141,9 +146,14 @@ class UnitEstimates:
             z_scores = z_scores - self.on_common.times(common).T
         if not spread.any():
             return Standardised(columns, z_scores, None)
-        scatter = np.einsum("bai,bci->aci", np.tensordot(spread, columns, 1), columns) + np.eye(len(spread))[..., None]
+        scatter = self.times_spread_weights(np.einsum("bai,bci->aci", np.tensordot(spread, columns, 1), columns))
+        scatter += np.eye(len(spread))[..., None]
         roots = inverse_cholesky(scatter)
         return Standardised(np.einsum("aci,bci->bai", roots, columns), np.einsum("aci,ci->ai", roots, z_scores), roots)
+
+    def times_spread_weights(self, values: Floats, units: slice = slice(None)) -> Floats:
+        """h_i times ``values``, which have these ``units`` on their last axis."""
+        return values if self.spread_weights is None else values * self.spread_weights[units]
 
     @cached_property
     def precision(self) -> Floats:
@@ -183,7 +193,7 @@ class UnitEstimates:
         slopes = own_slopes(self.precision, (self.z_scores[:, None] @ self.precision_roots)[:, 0])[self.rank > 0]
         middle = np.median(slopes, axis=0)
         widths = np.quantile((slopes - middle) ** 2, OUTLIER_WIDTH, axis=0)
-        wide = self.standardised(np.diag(widths), np.zeros(0))
+        wide = replace(self, spread_weights=None).standardised(np.diag(widths), np.zeros(0))
         # Without a bound, a far enough outlier would be worth a group of its own, at the price of merging two others.
         distances = np.minimum((wide.misfits(middle[None])[0] ** 2).sum(axis=0), FARTHEST_OUTLIER**2)
         logs = _student_constants(np.ones(1), self.rank) - (1 + self.rank) / 2 * np.log1p(distances)

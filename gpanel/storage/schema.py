@@ -54,6 +54,7 @@ _UNITS = (
     "origin",
     "own_variances",
 )
+_OPTIONAL_UNITS = ("spread_weights",)
 _SATTERTHWAITE = ("own", "shared")
 
 
@@ -84,11 +85,13 @@ def read_groups(entry: Entry) -> Entry:
 
 def _write_mixture(mixture: MixtureFit) -> Entry:
     by_unit = np.ascontiguousarray(mixture.probabilities.T)
-    return {**pick(mixture, _MIXTURE + _ALLOWANCE), "probabilities": by_unit, "units": pick(mixture.units, _UNITS)}
+    units = pick(mixture.units, (*_UNITS, *_OPTIONAL_UNITS))
+    return {**pick(mixture, _MIXTURE + _ALLOWANCE), "probabilities": by_unit, "units": units}
 
 
 def read_mixture(entry: Entry) -> MixtureFit:
-    units = entry["units"] and FittedUnits(**pick(entry["units"], _UNITS))
+    saved = entry["units"]
+    units = saved and FittedUnits(**pick(saved, _UNITS), **{key: saved.get(key) for key in _OPTIONAL_UNITS})
     return MixtureFit(entry["probabilities"].T, **pick(entry, _MIXTURE + _ALLOWANCE), units=units)
 
 

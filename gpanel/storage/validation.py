@@ -140,6 +140,7 @@ def _check_units(units: FittedUnits, n_units: int, n_groups: int, p: int, are_sl
     check_array(what, units.z_scores, "f", n_units, p)
     check_array(what, units.df, "f", n_units)
     check_array(what, units.rank, "f", n_units)
+    check_array(what, units.spread_weights, "f", n_units, optional=True)
     check_array(what, units.centres, "f", n_groups, p)
     check_array(what, units.spread, "f", p, p)
     check_array(what, units.covariates, "f", *((2, n_units) if units.shares.vary else (1, 1)))

@@ -131,3 +131,35 @@ def _evidence(units: Misfits, part: slice, spread: Floats, slope_mse: Floats) ->
     df = np.minimum(df, units.df[part]) if spread.any() else df
     totals = np.einsum("ghai,gai->ghi", directions, misfits)
     return Evidence.from_pairs(*(each.transpose(2, 0, 1) for each in (totals, np.where(real, variance, 0.0), df)))
+
+
+def conditional_evidence(units: Misfits, rank: Floats, spreads: Floats, slope_mse: Floats, most_df: float) -> Evidence:
+    """Test estimates with the law t_ν(θ_g, V_i + Σ_i) by D(g,h), given their misfit in the other directions.
+
+    Such a unit has a scale of its own, which shows in all k directions. Let q be its squared misfit in the k − 1
+    that are orthogonal to the test's. Given q, the tested one has ν + k − 1 degrees of freedom, and its variance is
+    multiplied by (ν + q)/(ν + k − 1). So a unit that lies on the line between two groups is tested sharply.
+    Lighter tails than those of ``most_df`` are not trusted, and are replaced at the same variance.
+    """
+    n_units, n_groups, p = units.misfits.shape
+    parts = []
+    for part in chunks(n_units, n_groups**2 * p):
+        roots = units.precision_roots[part]
+        scatter = np.eye(p) + roots @ spreads[part] @ roots.swapaxes(1, 2)
+        whiten = np.linalg.inv(np.linalg.cholesky(scatter))
+        misfits = units.misfits[part] @ whiten.swapaxes(1, 2)
+        contrasts = misfits[:, :, None] - misfits[:, None]  # as (units, g, h, p)
+        lengths = (contrasts**2).sum(axis=3)
+        real = units.measured[part, None, None] & (lengths > _SAME_FIT)
+        lengths = np.where(real, lengths, 1.0)
+        totals = np.einsum("igha,iga->igh", contrasts, misfits)
+        across = ((misfits**2).sum(axis=2, keepdims=True) - totals**2 / lengths).clip(0)  # q
+
+        df = units.df[part, None, None]
+        conditional_df = df + (rank[part, None, None] - 1).clip(0)
+        weights = contrasts @ (whiten @ roots)[:, None]  # a
+        variance = lengths * (df + across) / conditional_df + ((weights @ slope_mse) * weights).sum(axis=3)
+        df = np.broadcast_to(np.minimum(conditional_df, most_df), totals.shape)
+        variance *= (1 - 2 / df) / (1 - 2 / conditional_df)
+        parts.append(Evidence.from_pairs(totals, np.where(real, variance, 0.0), df))
+    return Evidence.join(parts)

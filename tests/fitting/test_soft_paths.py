@@ -8,11 +8,13 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from panels import PUBLIC_DATA, dummies, explicit_design, grid, make_panel, model, needs_public_data, truth
-from scipy import linalg
+from scipy import linalg, stats
 
 from gpanel import GroupedPanelOLS, InferenceWarning, OptionError, datasets, load
 from gpanel.membership.scores import align_labels
+from gpanel.mixture.unit_estimates import Misfits
 from gpanel.simulation import SOFT, Design, Placebo, coverage_study
+from gpanel.units.evidence import conditional_evidence
 from gpanel.units.paths.components import Components
 from gpanel.units.paths.series import UnitSeries
 
@@ -137,6 +139,43 @@ def test_the_set_covers_on_real_noise_and_warns_where_groups_are_close():
     design = on_states(6)
     with pytest.warns(InferenceWarning, match="not reliable: the nearest two groups"):
         design.model(design.simulate(0).data).fit(method="soft").membership_cs()
+
+
+def test_the_conditional_test_has_its_t_law_whatever_the_other_directions_show():
+    n_units, df, centres = 20_000, 3.0, np.array([[0.0, 0, 0], [2, 1, -1]])
+    rng = np.random.default_rng(0)
+    roots = np.tile(np.eye(3) + 0.3 * rng.normal(size=(3, 3)), (n_units, 1, 1))
+    spreads = rng.lognormal(size=(n_units, 1, 1)) * np.array([[1, 0.5, 0], [0.5, 2, 0], [0, 0, 0.1]])
+    shapes = np.linalg.inv(roots.swapaxes(1, 2) @ roots) + spreads
+    draws = stats.multivariate_t(np.zeros(3), df=df).rvs(n_units, random_state=rng)
+    scores = np.einsum("iab,ib->ia", np.linalg.cholesky(shapes), draws)
+    misfits = np.einsum("iab,igb->iga", roots, scores[:, None] - centres)
+    units = Misfits(roots, misfits, np.full(n_units, df), np.ones(n_units, dtype=bool))
+    evidence = conditional_evidence(units, np.full(n_units, 3.0), spreads, np.zeros((2, 3, 3)), most_df=np.inf)
+    assert (evidence.df == df + 2).all()
+    assert stats.kstest(evidence.statistics[:, 0], stats.t(df + 2).cdf).pvalue > 0.01
+    assert np.mean(evidence.statistics[:, 0] > stats.t.isf(0.005, df + 2)) == pytest.approx(0.005, abs=0.0015)
+
+
+@pytest.mark.parametrize("in_proportion", [True, False])
+def test_drift_grows_with_a_units_noise_only_where_the_data_shows_it(in_proportion):
+    rng = np.random.default_rng(0)
+    data = grid(150, 30)
+    noise = rng.lognormal(0, 0.6, 150)
+    trends = rng.normal(size=150) * (noise if in_proportion else 1)
+    data["y"] = trends[data["id"]] * data["t"] / 10 + noise[data["id"]] * rng.normal(size=len(data))
+    data["y"] += 6 * np.sin(data["t"] * (1 + data["id"] % 3) / 3)
+    res = model(data, "y ~ EntityEffects + GroupTimeEffects").fit(method="soft")
+    weights = res._fit.mixture.units.spread_weights
+    growth = np.polyfit(np.log(noise**2), np.log(weights), 1)[0]
+    assert growth > 0.5 if in_proportion else growth < 0.25
+
+
+def test_persistent_noise_of_unequal_size_leaves_the_sets_small():
+    settings = {"slopes": [[0.5], [1.0], [0.75]], "rho": 0.5, "sigma": 1.0, "regressor_sd": 1.0}
+    study = coverage_study(Design(n_units=100, n_periods=30, path_gap=6, **settings), SOFT, n_draws=8, seed=0)
+    assert study.coverage > 0.85
+    assert study.cardinality < 1.75
 
 
 def test_row_order_scale_names_and_seed_change_nothing():

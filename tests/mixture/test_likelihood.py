@@ -36,8 +36,9 @@ def scipy_objective(data, at):
 
 
 @pytest.mark.parametrize(("shares", "spread"), FORMS)
-def test_the_likelihood_is_scipys(shares, spread):
-    data = small_problem(0, n_common=2)
+@pytest.mark.parametrize("unequal", [False, True])
+def test_the_likelihood_is_scipys(shares, spread, unequal):
+    data = small_problem(0, n_common=2, unequal=unequal)
     at = replace(POINT, shares=shares, spread=spread)
     assert Likelihood(data, at).objective == pytest.approx(scipy_objective(data, at), rel=1e-10)
 
@@ -51,8 +52,9 @@ def test_a_singular_unit_counts_for_what_it_knows():
 
 
 @pytest.mark.parametrize(("shares", "spread"), FORMS)
-def test_the_derivatives_are_numerical_ones(shares, spread):
-    data = small_problem(1, n_common=2)
+@pytest.mark.parametrize("unequal", [False, True])
+def test_the_derivatives_are_numerical_ones(shares, spread, unequal):
+    data = small_problem(1, n_common=2, unequal=unequal)
     point = replace(POINT, shares=shares, spread=spread)
     derivatives = Derivatives(Likelihood(data, point))
 
@@ -65,6 +67,9 @@ def test_the_derivatives_are_numerical_ones(shares, spread):
     )
     scores = derivatives.scores_along(np.eye(len(point.vector)))
     assert_allclose(scores, numerical(lambda at: unit_log_likelihoods(data, at)), atol=1e-5)
+    values = np.random.default_rng(0).normal(size=(3, len(data)))
+    expectation = numerical(lambda at: (Likelihood(data, at).probabilities * values).sum())
+    assert_allclose(derivatives.of_expectations([values])[0], expectation.ravel(), atol=1e-5)
 
 
 @pytest.mark.parametrize("with_spread", [False, True])

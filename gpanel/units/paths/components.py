@@ -11,7 +11,7 @@ components, and the mixture's spread takes that up. No grouping enters here, and
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,7 +26,6 @@ from gpanel.tuning import (
     PATH_NOISE_PRIOR_DF,
     RHO_BOUNDS,
     SEARCH_PATH_DF,
-    USUAL_NOISE_RANGE,
 )
 from gpanel.units.paths.series import UnitSeries
 from gpanel.units.slopes.moderation import moderate_levels
@@ -143,18 +142,6 @@ class Scores:
     first_step: FirstStep
     noise: Floats
     autocorrelation: float
-
-    def with_drift(self, spread: Floats) -> Scores:
-        """The ``spread`` is a typical unit's drift. A far noisier unit drifts further, in proportion."""
-        units = self.estimates
-        excess = (self.noise / np.median(self.noise) - USUAL_NOISE_RANGE).clip(0)[:, None, None]
-        roots = units.precision_roots
-        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(len(spread)) + excess * roots @ spread @ roots.swapaxes(1, 2)))
-        z_scores = np.einsum("iab,ib->ia", whiten, units.z_scores)
-        widened = replace(
-            units, precision_roots=whiten @ roots, z_scores=z_scores, on_common=units.on_common.after(whiten)
-        )
-        return replace(self, estimates=widened)
 
     @classmethod
     def of(cls, data: UnitSeries, components: Components) -> Scores:
