@@ -61,25 +61,17 @@ def run_tasks(
     n_jobs: int | None,
     progress: bool | None,
     label: str,
-    is_enough: Callable[[list[R]], bool] | None = None,
 ) -> list[R]:
-    """``function`` of each task, in order, with the same result on any joblib backend.
-
-    With ``is_enough``, workers take the tasks a round at a time, and the list ends as soon as it is enough.
-    """
+    """``function`` of each task, in order, with the same result on any joblib backend."""
     import joblib  # slow to import
 
     results: list[R] = []
     backend, _ = joblib.parallel.get_active_backend()
     streams = getattr(backend, "supports_return_generator", False)
-    size = max(len(tasks), 1) if is_enough is None else joblib.effective_n_jobs(n_jobs)
     # The limit is process-wide, so tasks in threads of this process would otherwise lift it for each other.
     with one_blas_thread(), progress_bar(progress, label, len(tasks)) as bar:
-        for first in range(0, len(tasks), size):
-            runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams and not is_enough else "list")
-            for result in runner(joblib.delayed(_run)(function, task) for task in tasks[first : first + size]):
-                results.append(result)
-                bar.update()
-                if is_enough is not None and is_enough(results):
-                    return results
+        runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+        for result in runner(joblib.delayed(_run)(function, task) for task in tasks):
+            results.append(result)
+            bar.update()
     return results

@@ -60,7 +60,7 @@ def fit_estimates(table: EstimateTable, n_groups: int | None, options: Estimatio
     _refuse_far_estimates(table)
     units = GivenUnits(GivenEstimates(table.params, table.cov, table.df), table.terms.isin(_INTERCEPTS), options.budget)
     if n_groups is None:
-        numbers = GroupNumbers(default_candidates(len(table.units)), mixture_rule())
+        numbers = GroupNumbers(default_candidates(len(table.units)), mixture_rule(shows_table=False))
     else:
         numbers = GroupNumbers([n_groups])
     with one_blas_thread():

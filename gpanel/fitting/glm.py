@@ -81,16 +81,16 @@ class GLMFitter:
             checks.check_model(self.metadata, group_count(len(groups)))
             return self._at_labels(labels, groups)
         if n_groups is None and self.products.n_slopes:
-            return self.select(None)
+            return self.select(None, shows_table=False)
         n_groups = n_groups or 1
         calendar = self.metadata.calendar
         if n_groups == 1 and (not self.products.n_slopes or (calendar.exists and calendar.doubt)):
             return self._at_labels(np.zeros(len(self.metadata.units), dtype=int), numbered(1))
         return self._softly(GroupNumbers([n_groups]))
 
-    def select(self, candidates: Any) -> GLMState:
+    def select(self, candidates: Any, shows_table: bool = True) -> GLMState:
         counts = candidate_counts(candidates, int(self.products.informative.sum()))
-        rule = mixture_rule(is_noise=self._looks_like_noise)
+        rule = mixture_rule(shows_table, self._looks_like_noise)
         return self._softly(GroupNumbers(counts, rule, self.options.n_jobs, self.options.progress))
 
     def _looks_like_noise(self) -> bool:

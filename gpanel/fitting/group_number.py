@@ -16,13 +16,17 @@ from gpanel.grouping.criteria import Criterion
 from gpanel.intake.arguments import read_membership
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.limits import MAX_GROUPS, check_limit
-from gpanel.mixture.fit import Maxima, contending_bics, leave_nothing_to_explain
+from gpanel.mixture.fit import Maxima
+from gpanel.mixture.ladder import Ladder, contending_bics
+from gpanel.mixture.search import Effort
 from gpanel.options import choice, whole
-from gpanel.parallel import run_tasks
+from gpanel.parallel import progress_bar, run_tasks
 from gpanel.regression.products import Products
-from gpanel.tuning import MOST_BY_DEFAULT
+from gpanel.tuning import CLOSE_BIC, MOST_BY_DEFAULT, ROUGH_SLACK
 
-Searcher = Callable[[int, bool], Any]  # from a number of groups, and whether a rough search will do, to a candidate
+_LABEL = "Numbers of groups"
+
+Searcher = Callable[[int, Effort], Any]  # from a number of groups to a candidate
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,21 +37,18 @@ class Rule:
     ----------
     rank
         From the candidates by number of groups to their table, and to a value for each of its rows. The least wins.
-    is_enough
-        Whether the candidates so far make larger numbers needless.
     margin
         How near the lead a rough search must come to earn a full one; None if all get a full one at once.
-    checks_fewer
-        Whether the number before such a contender gets one too, since a rough likelihood can be far from its maximum.
+    ladder
+        If no table is shown, what finds the winner without trying every number.
     is_noise
         Whether any groups are only the shape of the noise. It is asked if several groups win, and one then stands.
     """
 
     criterion: str
     rank: Callable[[Mapping[int, Any]], tuple[pd.DataFrame, Floats]]
-    is_enough: Callable[[list[Any]], bool] | None = None
     margin: float | None = None
-    checks_fewer: bool = False
+    ladder: Callable[[Searcher, Sequence[int]], Ladder] | None = None
     is_noise: Callable[[], bool] | None = None
 
 
@@ -78,51 +79,51 @@ class GroupNumbers:
         """The winning candidate, and how it was chosen."""
         rule = self.rule
         if rule is None:
-            return search(self.counts[0], False), None
-        is_screened = rule.margin is not None
-        first = run_tasks(
-            partial(_searched, search, is_screened),
-            self.counts,
-            n_jobs=self.n_jobs,
-            progress=self.progress,
-            label="Numbers of groups",
-            is_enough=rule.is_enough,
-        )
-        found = dict(zip(self.counts, first, strict=False))
-        only_rough = set(found) if is_screened else set()
-        while True:
-            table, values = rule.rank(found)
-            contends = values <= values.min() + (rule.margin or 0.0)
-            if rule.checks_fewer:
-                contends[:-1] |= contends[1:]
-            unsettled = sorted(only_rough.intersection(table.index[contends]))
-            if not unsettled:
-                break
-            for count in unsettled:
-                found[count] = search(count, False)
-            only_rough.difference_update(unsettled)
-
+            return search(self.counts[0], Effort.FULL), None
+        if rule.ladder is None:
+            found = self._search_all(search, rule)
+        else:
+            with progress_bar(self.progress, _LABEL, len(self.counts)) as bar:
+                found = rule.ladder(search, self.counts).climb(bar.update)
+        table, values = rule.rank(found)
         chosen = int(table.index[values.argmin()])
         overruled = chosen > 1 and 1 in found and rule.is_noise is not None and rule.is_noise()
         if overruled:
             chosen = 1
-            found[1] = search(1, False) if 1 in only_rough else found[1]
+            found[1] = search(1, Effort.FULL)
         stopped = [count for count in table.index if count != chosen and not found[count].converged]
         return found[chosen], Choice(chosen, rule.criterion, table, [] if overruled else stopped, overruled)
 
+    def _search_all(self, search: Searcher, rule: Rule) -> dict[int, Any]:
+        first = partial(_searched, search, Effort.FULL if rule.margin is None else Effort.ROUGH)
+        results = run_tasks(first, self.counts, n_jobs=self.n_jobs, progress=self.progress, label=_LABEL)
+        found = dict(zip(self.counts, results, strict=True))
+        only_rough = set() if rule.margin is None else set(found)
+        while only_rough:
+            table, values = rule.rank(found)
+            unsettled = sorted(only_rough.intersection(table.index[values <= values.min() + rule.margin]))
+            if not unsettled:
+                break
+            for count in unsettled:
+                found[count] = search(count, Effort.FULL)
+            only_rough.difference_update(unsettled)
+        return found
 
-def _searched(search: Searcher, rough: bool, n_groups: int) -> Any:
-    return search(n_groups, rough)
+
+def _searched(search: Searcher, effort: Effort, n_groups: int) -> Any:
+    return search(n_groups, effort)
 
 
 def mixture_rule(
-    stops_early: bool = False, is_screened: bool = False, is_noise: Callable[[], bool] | None = None
+    shows_table: bool,
+    is_noise: Callable[[], bool] | None = None,
+    trusts_exact_fits: bool = False,
+    has_very_many_units: bool = False,
 ) -> Rule:
-    """The BIC of the mixture."""
-    is_enough = leave_nothing_to_explain if stops_early else None
-    return Rule(
-        "bic", _rank_mixtures, is_enough, margin=0.0 if is_screened else None, checks_fewer=True, is_noise=is_noise
-    )
+    """The BIC of the mixture. In a table of very many units, the numbers far from the lead get a rough search."""
+    if shows_table:
+        return Rule("bic", _rank_mixtures, CLOSE_BIC + ROUGH_SLACK if has_very_many_units else None, is_noise=is_noise)
+    return Rule("bic", _rank_mixtures, ladder=partial(Ladder, trusts_exact_fits=trusts_exact_fits), is_noise=is_noise)
 
 
 def _rank_mixtures(found: Mapping[int, Maxima]) -> tuple[pd.DataFrame, Floats]:

@@ -209,11 +209,12 @@ class LinearFitter:
         numbers = GroupNumbers(self._counts(wanted, products), None, self.options.n_jobs, self.options.progress)
         if isinstance(wanted, Selecting):
             read_criterion(wanted.criterion, LIKELIHOOD_CRITERIA, products)
-            is_screened = are_very_many(products.panel.n_units, self.estimation.n_starts)
+            are_many = are_very_many(products.panel.n_units, self.estimation.n_starts)
             # The units' estimated weights depend on which rows hold their largest errors, so they stay out.
             whitened = replace(self.data.sample.panel, rho=products.panel.rho)
             is_noise = partial(looks_like_noise, whitened) if self.estimation.regression.exogenous else None
-            numbers = replace(numbers, rule=mixture_rule(not wanted.shows_table, is_screened, is_noise))
+            rule = mixture_rule(wanted.shows_table, is_noise, trusts_exact_fits=True, has_very_many_units=are_many)
+            numbers = replace(numbers, rule=rule)
         return slope_units(
             products, self._searched(products), weighting, weighted.unit_weights, self.estimation
         ), numbers
@@ -229,7 +230,7 @@ class LinearFitter:
         numbers = GroupNumbers(counts, None, self.options.n_jobs, self.options.progress)
         if isinstance(wanted, Selecting):
             read_criterion(wanted.criterion, LIKELIHOOD_CRITERIA, products)
-            numbers = replace(numbers, rule=mixture_rule(stops_early=not wanted.shows_table))
+            numbers = replace(numbers, rule=mixture_rule(wanted.shows_table, trusts_exact_fits=True))
         return PathUnits(products, self.estimation.budget), numbers
 
     def _departure(self, units: SlopeUnits, found: SoftFit[SecondStep]) -> Departure:

@@ -15,6 +15,7 @@ from gpanel.fitting.estimators import GroupingTask, Partition
 from gpanel.fitting.group_number import Choice, GroupNumbers, Rule
 from gpanel.grouping.criteria import CRITERIA, Candidates, price_of_a_group
 from gpanel.grouping.kmeans.driver import are_very_many
+from gpanel.mixture.search import Effort
 from gpanel.regression.coefficients import Coefficients, partition_order, with_paths
 from gpanel.regression.jackknife import jackknife
 from gpanel.regression.ols import LeastSquares, least_squares
@@ -53,13 +54,13 @@ def fit_partition(task: GroupingTask, products: Products, numbers: GroupNumbers)
     return PartitionFit(found, fit, reported, choice)
 
 
-def _search(task: GroupingTask, is_compared: bool, n_groups: int, rough: bool) -> Partition:
+def _search(task: GroupingTask, is_compared: bool, n_groups: int, effort: Effort) -> Partition:
     estimator = task.options.estimator
     assert estimator.partition is not None
     if n_groups == 1 and not (estimator.runs_for_one_group and task.products.n_slopes):
         found = Partition(np.zeros(task.products.panel.n_units, dtype=int))
     else:
-        found = estimator.partition(replace(task, n_groups=n_groups, rough=rough))
+        found = estimator.partition(replace(task, n_groups=n_groups, rough=effort.is_rough))
     if not is_compared:
         return found
     fit = least_squares(task.products, found.labels, n_groups)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
+from scipy import special
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.limits import MAX_CORRELATED
@@ -20,9 +21,11 @@ from gpanel.mixture.likelihood import Explorable, Likelihood, Observations
 from gpanel.mixture.newton import Optimum, climb
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.precision_shares import with_precision_shares
-from gpanel.mixture.search import with_exact_ties
+from gpanel.mixture.search import Budget, Effort, with_exact_ties
 from gpanel.mixture.shapes import count_own_variances, fit_pvalues, own_spreads, slope_tails, upper_variances
+from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.stacks import among
+from gpanel.tuning import GLANCE_LEVEL, ROUGH_SLACK
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +101,9 @@ class Searching(Protocol):
     @property
     def n_groups(self) -> int: ...
 
+    @property
+    def rough(self) -> bool: ...
+
     def optima(self) -> tuple[list[Optimum], list[Optimum]]: ...
 
     def correlated(self, diagonal: Optimum) -> Optimum: ...
@@ -113,6 +119,7 @@ class Maxima:
 
     The BIC is −2·log likelihood + parameters·log N, with N the units that say something of their slopes. It counts θ,
     π and Σ, since γ is the same for every candidate. ``with_spread`` is the better of the two with Σ free.
+    More ``effort`` may lower the BIC by up to its ``slack``.
     """
 
     tries_shapes: ClassVar[bool] = True  # whether groups may differ in their spread, and its tails be heavy
@@ -120,6 +127,8 @@ class Maxima:
     def __init__(self, search: Searching) -> None:
         exact, self.with_spread = (optima[0] for optima in search.optima())
         self._search = search
+        self.effort = Effort.ROUGH if search.rough else Effort.FULL
+        self.slack = ROUGH_SLACK if search.rough else 0.0
         self.without_spread = exact
         self.n_units = np.count_nonzero(search.data.approximation.rank)
         if self._may_be_correlated(exact):
@@ -152,6 +161,11 @@ class Maxima:
         return self._bic(self.best, self.has_spread)
 
     @property
+    def charge_for_a_group(self) -> float:
+        """What its centre and its share add to the BIC."""
+        return float((self.without_spread.at.centres.shape[1] + 1) * np.log(self.n_units))
+
+    @property
     def converged(self) -> bool:
         return self.best.converged
 
@@ -168,6 +182,18 @@ class Maxima:
         moved.with_spread = search.climb(self.with_spread.at, spread_free=True)
         moved.best = moved.with_spread if self.has_spread else search.climb(self.best.at, spread_free=False)
         return moved
+
+    def seen_on(self: M, data: Explorable) -> M:
+        """The best maximum of a sample, at its likelihood on all the ``data``.
+
+        With k parameters and the share s of the units, twice its shortfall from their maximum is about χ²(k)·(1/s − 1).
+        """
+        seen = copy.copy(self)
+        seen.best = Optimum(Likelihood(data, self.best.at), True)
+        seen.n_units = np.count_nonzero(data.approximation.rank)
+        seen.effort = Effort.GLANCE
+        seen.slack += special.chdtri(len(self.best.at.vector), GLANCE_LEVEL) * (len(data) / len(self._search.data) - 1)
+        return seen
 
     @property
     def has_lone_unit(self) -> bool:
@@ -220,6 +246,13 @@ class Maxima:
             return with_exact_ties(self.with_spread.likelihood)
         start = replace(self.with_spread.at, centres=final.centres, shares=final.shares)
         return self._search.climb(start, spread_free=True).likelihood
+
+
+def find_maxima(units: UnitEstimates, n_groups: int, effort: Effort, budget: Budget) -> Maxima:
+    sample = effort.sample_of(units)
+    if sample is None:
+        return Maxima(budget.search(units, n_groups, effort.is_rough))
+    return Maxima(budget.search(units.take(sample), n_groups, rough=True)).seen_on(units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -288,21 +321,3 @@ class Mixture:
             fit_pvalues=fit_pvalues(final),
         )
         return fit, uncertainty
-
-
-def contending_bics(candidates: Sequence[Maxima]) -> Floats:
-    """Each candidate's BIC; infinite for one that gives a unit a group of its own, unless all do."""
-    passed_over = np.array([maxima.has_lone_unit for maxima in candidates])
-    return np.where(passed_over & ~passed_over.all(), np.inf, [maxima.bic for maxima in candidates])
-
-
-def leave_nothing_to_explain(candidates: Sequence[Maxima]) -> bool:
-    """Whether more groups than those of the last candidate would be of no use.
-
-    While there are too few groups, a spread or outliers stand in for the missing ones, and the gains of further groups
-    can be small and then large. So the last two candidates must need neither, and the last must be the worse.
-    """
-    if len(candidates) < 2 or any(each.has_spread or each.best.likelihood.outliers.any() for each in candidates[-2:]):
-        return False
-    before, last = contending_bics(candidates)[-2:]
-    return bool(before < last < np.inf)

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpanel._typing import Floats
+from gpanel._typing import Floats, Ints
 from gpanel.linalg import TINY
 from gpanel.mixture.em import ExpectationMaximisation, Points
 from gpanel.mixture.likelihood import Explorable, Likelihood
 from gpanel.mixture.newton import Optimum, climb, wants_no_spread
 from gpanel.mixture.parameters import FullSpread, Parameters, Shares, Spread
+from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.tuning import (
     CONTENDER_DEFICIT,
     EM_CONTINUED,
     EM_LONG_RUN,
     EM_SHORT_RUN,
     FEW_OUTLIERS,
+    GLANCE_SHARE,
+    GLANCE_UNITS,
     LEAST_STARTING_SPREAD,
     MOST_OUTLIERS,
     MOST_POLISHED,
@@ -38,6 +42,23 @@ _UNSEEN = 1e-12  # a unit with less than this share of the best unit's precision
 Average = Callable[[Floats], Any]
 
 
+class Effort(IntEnum):
+    """A glance sees only a sample of a large panel. It and a rough search serve only to compare numbers of groups."""
+
+    GLANCE = 0
+    ROUGH = 1
+    FULL = 2
+
+    @property
+    def is_rough(self) -> bool:
+        return self < Effort.FULL
+
+    def sample_of(self, units: UnitEstimates) -> Ints | None:
+        """The units to search on, unless all."""
+        size = int(np.clip(len(units) * GLANCE_SHARE, *GLANCE_UNITS))
+        return units.sampled(size) if self is Effort.GLANCE and len(units) > 2 * size else None
+
+
 class Budget(NamedTuple):
     """The user's settings of a search."""
 
@@ -51,7 +72,7 @@ class Budget(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """The settings of a search. A ``rough`` one serves only to compare numbers of groups on many units.
+    """The settings of a search. A ``rough`` one follows only its best start, and not to the last digits.
 
     With a ``start``, it only climbs from there. Climbs stop when a step promises less than the ``tolerance``.
     """
@@ -180,7 +201,7 @@ class Search:
         centres, log_shares, values = ends
         order = np.argsort(-values, kind="stable")
         distinct = order[(np.diff(values[order], prepend=np.inf) < -SAME_OPTIMUM)]
-        chosen = distinct[values[distinct] > values.max() - CONTENDER_DEFICIT][:MOST_POLISHED]
+        chosen = distinct[values[distinct] > values.max() - CONTENDER_DEFICIT][: 1 if self.rough else MOST_POLISHED]
         return [replace(held, centres=centres[start], shares=Shares(log_shares[start, :, None])) for start in chosen]
 
     def climb(

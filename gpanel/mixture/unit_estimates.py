@@ -104,13 +104,14 @@ class UnitEstimates:
         return StudentDensities(self, own, standardised, standardised.misfits(own.centres), extras)
 
     def sample(self, size: int) -> UnitEstimates:
-        """So many units, at even steps through an order of them; their share of J too."""
-        return self.take(self._sampled(size))
+        return self.take(self.sampled(size))
 
-    def _sampled(self, size: int) -> Ints:
+    def sampled(self, size: int) -> Ints:
+        """So many units, at even steps through an order of them."""
         return self._order[((np.arange(size) + 0.5) * len(self) / size).astype(int)]
 
     def take(self, units: Ints | Bools) -> UnitEstimates:
+        """These units, with their share of J."""
         roots, z_scores, df, rank = (each[units] for each in (self.precision_roots, self.z_scores, self.df, self.rank))
         information = self.common_information * len(df) / len(self)
         on_common = self.on_common.take(np.arange(len(self))[units])
@@ -173,7 +174,7 @@ class UnitEstimates:
 
     def explored_units(self, n_groups: int) -> Ints:
         size = EXPLORED_UNITS * n_groups
-        return self._sampled(size if len(self) > 2 * size else len(self))
+        return self.sampled(size if len(self) > 2 * size else len(self))
 
     @cached_property
     def _samples(self) -> dict[int, UnitEstimates]:

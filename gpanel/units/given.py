@@ -9,9 +9,9 @@ import numpy as np
 
 from gpanel._typing import Bools, Floats
 from gpanel.mixture.covariance import CentreErrors, FirstStep
-from gpanel.mixture.fit import Maxima, Mixture
+from gpanel.mixture.fit import Maxima, Mixture, find_maxima
 from gpanel.mixture.parameters import Parameters
-from gpanel.mixture.search import Budget
+from gpanel.mixture.search import Budget, Effort
 from gpanel.mixture.unit_estimates import NORMAL_DF, Misfits, UnitEstimates
 from gpanel.regression.coefficients import Coefficients, order_by_slopes
 from gpanel.tuning import FEW_GIVEN_DF
@@ -83,8 +83,8 @@ class GivenUnits:
     is_intercept: Bools
     budget: Budget
 
-    def search(self, n_groups: int, rough: bool) -> Maxima:
-        return Maxima(self.budget.search(self.given.units, n_groups, rough))
+    def search(self, n_groups: int, effort: Effort) -> Maxima:
+        return find_maxima(self.given.units, n_groups, effort, self.budget)
 
     def sort(self, candidate: Maxima) -> Mixture:
         # Standard errors are often a function of their estimates. Shares that followed them would count those twice.

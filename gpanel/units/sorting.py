@@ -17,6 +17,7 @@ from gpanel.mixture.fit import MixtureFit
 from gpanel.mixture.likelihood import Likelihood, Observations
 from gpanel.mixture.parameters import Parameters, Shares, Spread, spread_of
 from gpanel.mixture.precision_shares import shares_at
+from gpanel.mixture.search import Effort
 from gpanel.regression.coefficients import Coefficients
 from gpanel.units.evidence import Evidence
 
@@ -41,8 +42,8 @@ NewRows = TypeVar("NewRows")
 class UnitModel(Protocol[P]):
     """The evidence on each unit, and the mixture that it goes into."""
 
-    def search(self, n_groups: int, rough: bool) -> Any:
-        """The best maximum found with so many groups. A ``rough`` one serves only to compare numbers of groups."""
+    def search(self, n_groups: int, effort: Effort) -> Any:
+        """The best maximum found with so many groups."""
 
     def sort(self, candidate: Any) -> P:
         """A maximum of ``search`` in full precision, with the groups in the order of their centres."""

@@ -19,6 +19,7 @@ from gpanel.exceptions import DataError
 from gpanel.fitting.estimators import slope_units
 from gpanel.fitting.state import LinearState
 from gpanel.linalg import TINY
+from gpanel.mixture.search import Effort
 from gpanel.panel import Panel
 from gpanel.parallel import one_blas_thread
 from gpanel.regression.coefficients import project_out
@@ -132,8 +133,8 @@ def _has_groups(state: LinearState, panel: Panel) -> bool:
         )
     except DataError:
         return True  # the term leaves the units too few rows
-    one = units.search(1, False).bic
-    return any(units.search(count, True).bic < one for count in sorted({2, fit.n_groups}))
+    one = units.search(1, Effort.FULL).bic
+    return any(units.search(count, Effort.ROUGH).bic < one for count in sorted({2, fit.n_groups}))
 
 
 def _unlike_groups_note(state: LinearState) -> str:

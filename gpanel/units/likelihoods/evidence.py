@@ -25,7 +25,14 @@ from gpanel.panel import Columns
 from gpanel.regression.glm.rows import Observed
 from gpanel.regression.glm.solver import solve
 from gpanel.stacks import DenseStack
-from gpanel.tuning import EM_ROUNDS, EXPANSION_GUESSES, LAPLACE_TOLERANCE, LONGEST_GUESS_MOVE, SPREAD_IN_REACH
+from gpanel.tuning import (
+    EM_ROUNDS,
+    EXPANSION_GUESSES,
+    LAPLACE_TOLERANCE,
+    LONGEST_GUESS_MOVE,
+    ROUGH_TOLERANCE,
+    SPREAD_IN_REACH,
+)
 from gpanel.units.likelihoods.dispersion import Dispersion, dispersion
 from gpanel.units.likelihoods.expansion import UnitLikelihoods
 
@@ -76,11 +83,11 @@ class UnitEvidence:
             parts.append(replace(estimates, rank=self.approximation.rank).in_group(at, group, extras))
         return DensitiesByGroup(parts, self.approximation.floors)
 
-    def maxima(self, n_groups: int, budget: Budget) -> Maxima:
-        return Maxima(_Climbing(self, n_groups, Maxima(budget.search(self.approximation, n_groups))))
+    def maxima(self, n_groups: int, budget: Budget, rough: bool) -> Maxima:
+        return Maxima(_Climbing(self, n_groups, Maxima(budget.search(self.approximation, n_groups, rough)), rough))
 
-    def climb(self, start: Parameters, spread_free: bool) -> Optimum:
-        return climb(self, start, spread_free, _MOST_STEPS, LAPLACE_TOLERANCE)
+    def climb(self, start: Parameters, spread_free: bool, rough: bool = False) -> Optimum:
+        return climb(self, start, spread_free, _MOST_STEPS, ROUGH_TOLERANCE if rough else LAPLACE_TOLERANCE)
 
     def log_precisions(self, n_fitted: int | None = None) -> Floats | None:
         """The z of :mod:`gpanel.mixture.precision_shares`."""
@@ -93,25 +100,26 @@ class UnitEvidence:
 
 @dataclass(frozen=True, eq=False)
 class _Climbing:
-    """From the ``rough`` maxima of the quadratics to those of the likelihoods."""
+    """From the ``first`` maxima, which are of the quadratics, to those of the likelihoods."""
 
     data: UnitEvidence
     n_groups: int
-    rough: Maxima
+    first: Maxima
+    rough: bool
 
     def optima(self) -> tuple[list[Optimum], list[Optimum]]:
-        without, with_spread = self.rough.without_spread, self.rough.with_spread
-        exact = self.data.climb(without.at, spread_free=False)
-        if not self.rough.has_spread and with_spread.objective < without.objective + SPREAD_IN_REACH:
+        without, with_spread = self.first.without_spread, self.first.with_spread
+        exact = self.climb(without.at, spread_free=False)
+        if not self.first.has_spread and with_spread.objective < without.objective + SPREAD_IN_REACH:
             return [exact], [exact]
-        return [exact], [max(exact, self.data.climb(with_spread.at, spread_free=True), key=lambda each: each.objective)]
+        return [exact], [max(exact, self.climb(with_spread.at, spread_free=True), key=lambda each: each.objective)]
 
     def correlated(self, diagonal: Optimum) -> Optimum:
         """The first search has already chosen the form of the spread."""
         return diagonal
 
     def climb(self, start: Parameters, spread_free: bool) -> Optimum:
-        return self.data.climb(start, spread_free)
+        return self.data.climb(start, spread_free, self.rough)
 
 
 def _misfits(estimates: UnitEstimates, slopes: Floats) -> Floats:

@@ -12,7 +12,7 @@ from gpanel._typing import Floats, Ints
 from gpanel.linalg import TINY
 from gpanel.mixture.covariance import CentreErrors, FirstStep
 from gpanel.mixture.fit import Maxima, Mixture
-from gpanel.mixture.search import Budget
+from gpanel.mixture.search import Budget, Effort
 from gpanel.regression.coefficients import Coefficients, order_by_slopes
 from gpanel.regression.glm.rows import Observed, keep_rows, varying_rows
 from gpanel.regression.glm.solver import solve
@@ -124,8 +124,8 @@ class LikelihoodUnits:
     n_units: int
     budget: Budget
 
-    def search(self, n_groups: int, rough: bool) -> Maxima:
-        return self.evidence.maxima(n_groups, self.budget)
+    def search(self, n_groups: int, effort: Effort) -> Maxima:
+        return self.evidence.maxima(n_groups, self.budget, effort.is_rough)
 
     def sort(self, candidate: Maxima) -> Mixture:
         evidence = self.evidence

@@ -44,11 +44,13 @@ class PathMaxima(Maxima):
         super().__init__(search)
         self.drift = drift
 
+    @property
+    def charge_for_a_group(self) -> float:
+        return float(max(PATH_CHARGE * super().charge_for_a_group, LEAST_PATH_GAIN * self.n_units))
+
     def _bic(self, optimum: Optimum, has_spread: bool = True) -> float:
-        n_groups, size = optimum.at.centres.shape
-        usual = (size + 1) * np.log(self.n_units)
-        extra = max(PATH_CHARGE * usual, LEAST_PATH_GAIN * self.n_units) - usual
-        return float(super()._bic(optimum, has_spread) + (n_groups - 1) * extra)
+        extra = self.charge_for_a_group - super().charge_for_a_group
+        return float(super()._bic(optimum, has_spread) + (len(optimum.at.centres) - 1) * extra)
 
     @property
     def figures(self) -> dict[str, float]:

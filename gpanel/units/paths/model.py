@@ -13,7 +13,7 @@ from gpanel.mixture.fit import Mixture
 from gpanel.mixture.likelihood import Likelihood
 from gpanel.mixture.parameters import Parameters, Shares, Spread
 from gpanel.mixture.precision_shares import log_precisions, shares_at
-from gpanel.mixture.search import Budget, Search
+from gpanel.mixture.search import Budget, Effort, Search
 from gpanel.mixture.unit_estimates import Misfits, UnitEstimates, own_slopes
 from gpanel.panel import Panel
 from gpanel.regression.coefficients import Coefficients
@@ -91,8 +91,13 @@ class PathUnits:
         self.drift = Drift(self.scores.noise / np.median(self.scores.noise))
         self.estimates = self.drift.on(self.scores.estimates)
 
-    def search(self, n_groups: int, rough: bool) -> PathMaxima:
-        return PathMaxima(self.budget.search(self.estimates, n_groups, rough), self.drift).for_counting()
+    def search(self, n_groups: int, effort: Effort) -> PathMaxima:
+        sample = effort.sample_of(self.estimates)
+        if sample is None:
+            return PathMaxima(self.budget.search(self.estimates, n_groups, effort.is_rough), self.drift).for_counting()
+        search = self.budget.search(self.estimates.take(sample), n_groups, rough=True)
+        maxima = PathMaxima(search, Drift(self.drift.relative_noise[sample])).for_counting()
+        return maxima.seen_on(replace(maxima.drift, relative_noise=self.drift.relative_noise).on(self.estimates))
 
     def sort(self, candidate: PathMaxima) -> Mixture:
         return candidate.at_likeliest_drift().mixture(self.budget.max_iter)

@@ -8,10 +8,10 @@ import numpy as np
 
 from gpanel._typing import Floats, Ints
 from gpanel.mixture.covariance import CentreErrors
-from gpanel.mixture.fit import Maxima, Mixture
+from gpanel.mixture.fit import Maxima, Mixture, find_maxima
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.precision_shares import log_precisions
-from gpanel.mixture.search import Budget
+from gpanel.mixture.search import Budget, Effort
 from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.panel import Panel
 from gpanel.regression.coefficients import Coefficients, best_groups, partition_order, slope_order
@@ -102,8 +102,8 @@ class SlopeUnits:
     corrected: bool
     budget: Budget
 
-    def search(self, n_groups: int, rough: bool) -> Maxima:
-        return Maxima(self.budget.search(self.data.for_search, n_groups, rough))
+    def search(self, n_groups: int, effort: Effort) -> Maxima:
+        return find_maxima(self.data.for_search, n_groups, effort, self.budget)
 
     def sort(self, candidate: Maxima) -> Mixture:
         mixture = candidate.refined(self.data.estimates, self.budget.max_iter, self.data.log_precisions)

@@ -1,0 +1,94 @@
+"""Finding the number of groups with the least BIC, without a full search for each number.
+
+Numbers are tried in ascending order, with little effort, until no larger one can win. Only those that might then be
+near the lead get more. The winner always gets the same full search as if its number had been given.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gpanel._typing import Floats
+from gpanel.mixture.fit import Maxima
+from gpanel.mixture.search import Effort
+from gpanel.tuning import CLOSE_BIC
+
+
+class Ladder:
+    """Over the ``counts`` of groups. If it ``trusts_exact_fits``, see :func:`leave_nothing_to_explain`."""
+
+    def __init__(self, search: Callable[[int, Effort], Maxima], counts: Sequence[int], trusts_exact_fits: bool) -> None:
+        self._search = search
+        self._counts = counts
+        self._trusts_exact_fits = trusts_exact_fits
+        self._found: dict[int, Maxima] = {}
+        self._richest: Maxima | None = None
+
+    def climb(self, tick: Callable[[], object]) -> dict[int, Maxima]:
+        """The candidates by their number of groups. ``tick`` is told of each new one."""
+        found = self._found
+        while True:
+            if self._more_could_win():
+                count = self._counts[len(found)]
+                found[count] = self._first_look(count)
+                tick()
+                continue
+            bics = contending_bics(list(found.values()))
+            leader = self._counts[int(bics.argmin())]
+            if found[leader].effort < Effort.FULL:
+                found[leader] = self._search(leader, Effort.FULL)
+                continue
+            # Those within CLOSE_BIC matter too, since the summary names them.
+            unsettled = [
+                count
+                for count, each in found.items()
+                if each.effort < Effort.FULL and each.bic - each.slack < bics.min() + CLOSE_BIC
+            ]
+            if not unsettled:
+                return found
+            count = min(unsettled, key=lambda count: found[count].bic)
+            found[count] = self._search(count, Effort(found[count].effort + 1))
+
+    def _first_look(self, count: int) -> Maxima:
+        if count == self._counts[-1] and self._richest is not None:
+            return self._richest
+        return self._search(count, Effort.GLANCE)
+
+    def _more_could_win(self) -> bool:
+        """While groups are too few, the gains of further ones can be small and then large, so one loss proves nothing.
+
+        But no number has a higher likelihood than the largest. That bounds the BIC of all those in between.
+        """
+        candidates = list(self._found.values())
+        remaining = self._counts[len(candidates) :]
+        if not remaining or (self._trusts_exact_fits and leave_nothing_to_explain(candidates)):
+            return False
+        if not candidates or len(remaining) == 1:
+            return True
+        bics = contending_bics(candidates)
+        if bics[-1] == bics.min():
+            return True
+        if self._richest is None:
+            self._richest = self._search(remaining[-1], Effort.ROUGH)
+        least_possible = self._richest.bic - (remaining[-1] - remaining[0]) * self._richest.charge_for_a_group
+        return bool(least_possible < bics.min() + CLOSE_BIC)
+
+
+def contending_bics(candidates: Sequence[Maxima]) -> Floats:
+    """Each candidate's BIC; infinite for one that gives a unit a group of its own, unless all do."""
+    passed_over = np.array([maxima.has_lone_unit for maxima in candidates])
+    return np.where(passed_over & ~passed_over.all(), np.inf, [maxima.bic for maxima in candidates])
+
+
+def leave_nothing_to_explain(candidates: Sequence[Maxima]) -> bool:
+    """Whether more groups than those of the last candidate would be of no use.
+
+    While there are too few groups, a spread or outliers stand in for the missing ones. So the last two candidates must
+    need neither, and the last must be the worse.
+    """
+    if len(candidates) < 2 or any(each.has_spread or each.best.likelihood.outliers.any() for each in candidates[-2:]):
+        return False
+    before, last = contending_bics(candidates)[-2:]
+    return bool(before < last < np.inf)
