@@ -17,6 +17,7 @@ from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.tuning import DRIFT_POWERS, LEAST_PATH_GAIN, PATH_CHARGE, PATH_DFS, SEARCH_DRIFT_POWER, SEARCH_PATH_DF
 
 NEGLIGIBLE_PROBABILITY = 1e-9
+_NO_GAIN = 1e-3  # without a spread every power fits alike, and rounding must not choose one
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class PathMaxima(Maxima):
             change: dict[str, Any] = {field: value}
             drift = replace(self.drift, **change)
             moved = maxima.on(drift.on(self.best.likelihood.data.approximation))
-            if moved.best.objective <= maxima.best.objective:
+            if moved.best.objective <= maxima.best.objective + _NO_GAIN:
                 break
             moved.drift = drift
             maxima = moved
