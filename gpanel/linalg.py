@@ -103,11 +103,19 @@ def inverse_cholesky(matrices: Floats) -> Floats:
     """
     roots = np.zeros(matrices.shape)
     for j in range(len(matrices)):
+        if j == 0:
+            roots[0, 0] = 1 / np.sqrt(matrices[0, 0])
+            continue
         earlier = roots[:j, :j]
         row = np.einsum("abi,bi->ai", earlier, matrices[:j, j])  # of the Cholesky factor
         roots[j, j] = 1 / np.sqrt(matrices[j, j] - np.einsum("ai,ai->i", row, row))
         roots[j, :j] = np.einsum("ai,abi->bi", row, earlier) * -roots[j, j]
     return roots
+
+
+def combined(weights: Floats, arrays: Floats) -> Floats:
+    """``weights`` (count, k) times ``arrays`` (k, ...). It is ``np.tensordot``, whose overhead is larger than this."""
+    return (weights @ arrays.reshape(len(arrays), -1)).reshape(len(weights), *arrays.shape[1:])
 
 
 def is_positive_definite(matrix: Floats) -> bool:
@@ -120,9 +128,10 @@ def is_positive_definite(matrix: Floats) -> bool:
 
 def with_ridge(grams: Floats, reference: Floats | None = None) -> Floats:
     """Make Gram matrices (..., k, k) invertible by a ridge far below their size, or the size of ``reference``."""
-    size = np.trace(grams if reference is None else reference, axis1=-2, axis2=-1)
-    ridge = _RELATIVE_RIDGE * size + _ABSOLUTE_RIDGE
-    return grams + ridge[..., None, None] * np.eye(grams.shape[-1])
+    size = np.einsum("...aa->...", grams if reference is None else reference)
+    ridged = np.array(grams, dtype=float)
+    np.einsum("...aa->...a", ridged)[...] += np.asarray(_RELATIVE_RIDGE * size + _ABSOLUTE_RIDGE)[..., None]
+    return ridged
 
 
 def solve_vectors(matrices: Floats, vectors: Floats) -> Floats:

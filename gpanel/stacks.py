@@ -65,11 +65,17 @@ class DenseStack:
 
     def times(self, directions: Floats) -> Floats:
         """F_i·directions: (count, ...) gives (units, p, ...)."""
-        return np.tensordot(self.values, directions, 1)
+        n_units, p, count = self.shape
+        return (self.values.reshape(n_units * p, count) @ directions).reshape(n_units, p, *directions.shape[1:])
 
     def transposed_times(self, values: Floats) -> Floats:
         """Σ_i F_i'v_i: (..., units, p) gives (..., count)."""
         return np.tensordot(values, self.values, 2)
+
+    def totals_with(self, values: Floats) -> Floats:
+        """:meth:`transposed_times` for ``values`` with the units last, (..., p, units). It copies neither."""
+        by_slope = values.reshape(-1, *values.shape[-2:]).swapaxes(0, 1) @ self.values.swapaxes(0, 1)
+        return np.asarray(by_slope.sum(axis=0)).reshape(*values.shape[:-2], self.shape[2])
 
     def gram(self, weights: Floats | None = None) -> Floats:
         """Σ_i F_i'·W_i·F_i."""
@@ -137,6 +143,9 @@ class FactoredStack:
         on_rows = np.einsum("...ia,iab->...ib", values, self.left) if values.ndim == 2 else self._on_rows(values)
         totals = on_rows.reshape(-1, self.rows.shape[0]) @ self.rows
         return np.asarray(totals @ self.basis).reshape(*values.shape[:-2], self.shape[2])
+
+    def totals_with(self, values: Floats) -> Floats:
+        return self.transposed_times(values.swapaxes(-1, -2))
 
     def gram(self, weights: Floats | None = None) -> Floats:
         return np.asarray(self.basis.T @ (self._gram_of_rows(weights) @ self.basis))

@@ -30,6 +30,7 @@ PRIOR_UNITS = 2.0
 PRECISION_SHARES_LEVEL = 0.01
 OWN_SPREADS_LEVEL = 0.01  # at which each group may have a spread of its own
 OWN_SPREADS_SCREEN = 0.2  # the level of the score test that earns that a try
+SURE_VARIANCE = 1.5  # standard errors from 0, beyond which a group's own variance counts as a parameter
 SLOPE_TAIL_DF = (10.0, 5.0, 3.0)  # that the set tries in turn for the slopes within groups
 # It takes the heaviest within one standard error of the best. With t(3) slopes the set then covers 0.94, and 0.85 if
 # they must be significant. The 95% bound covers 0.97, but pins a quarter fewer units where slopes are normal.
@@ -155,11 +156,12 @@ EM_CONTINUED = 4  # one start in so many is continued
 MOST_POLISHED = 6  # distinct results that Newton's method refines, at most
 CONTENDER_DEFICIT = 2.0  # how far below the best a result of EM may lie and still be refined
 SEARCH_SAMPLE_UNITS = 3_000  # a panel with over twice as many is searched on a sample first
-MOST_UNITS_TO_RELOCATE = 1_000  # units, in a rough search. With more, each climb is dear, and the full search does it
 SAME_OPTIMUM = 0.05  # results of EM that differ by less are taken to be one
 SEARCH_TOLERANCE = 1e-5  # the tolerance of Newton's method during the search, which a final climb follows
 SAMPLE_TOLERANCE = 0.05  # the same on a sample, whose maxima are only starts for all units
 ROUGH_TOLERANCE = 1.0  # the same where the maximum serves only to compare numbers of groups
+ROUGH_ECONOMY = 3  # a rough search takes one start in so many
+ROUGH_EM_SETTLED = 0.1  # and stops each after a step that gains less
 ROUGH_SLACK = 6.0  # points by which a full search may lower the BIC of a rough one
 GLANCE_SHARE = 0.04  # of the units, which show whether a number of groups is hopeless
 GLANCE_UNITS = (500, 2_000)  # bounds on their number

@@ -127,4 +127,4 @@ def _by_probabilities(
         units = slope_units(weighted, searched, WHITENED if weighted.panel.rho else IN_LEVELS, None, options)
     found = fit_soft(units, regression, numbers)
     reported = found.sorting.centres if found.step is None else found.step.reported
-    return found.sorting.mixture.probabilities.argmax(axis=0), reported
+    return found.mixture.probabilities.argmax(axis=0), reported

@@ -66,7 +66,7 @@ def fit_estimates(table: EstimateTable, n_groups: int | None, options: Estimatio
     with one_blas_thread():
         found: SoftFit[Any] = fit_soft(units, None, numbers)
         sorting, errors = found.sorting, found.errors
-        assert isinstance(sorting, EstimateSorting) and errors is not None
+        assert isinstance(sorting, EstimateSorting)
         # One group without a spread is fixed-effect meta-analysis, which needs no more than the variances given.
         is_fixed_effect = sorting.centres.n_groups == 1 and not sorting.mixture.spread.any()
         matrix = errors.model_covariance() if is_fixed_effect else errors.covariance()

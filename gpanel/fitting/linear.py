@@ -41,6 +41,7 @@ from gpanel.grouping.kmeans.driver import are_very_many
 from gpanel.intake.arguments import read_coefficients
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.limits import MAX_UNIT_MATRICES, MAX_WORKING_CELLS, check_unit_matrices
+from gpanel.mixture.fit import Mixture
 from gpanel.parallel import one_blas_thread, progress_bar
 from gpanel.regression.basis import find_basis
 from gpanel.regression.coefficients import Coefficients
@@ -197,7 +198,6 @@ class LinearFitter:
         fit = self._with_sorting(self._labelled(regression, centres, centres), found)
         fit = replace(fit, unit_weights=units.unit_weights, departure=self._departure(units, found))
         fit = replace(fit, whitening_departed=self._hides_differences(units))
-        assert found.errors is not None
         own = Covariance(found.errors.covariance(), found.errors.df) if self.estimation.reports_likelihood else None
         return self._finish(
             fit, Estimate(self.estimation, regression, centres, regression.panel, own=own), found.choice
@@ -236,16 +236,17 @@ class LinearFitter:
     def _departure(self, units: SlopeUnits, found: SoftFit[SecondStep]) -> Departure:
         """Compare the sorting's centres with the unweighted regression at its groups."""
         regression = self.estimation.regression
-        probabilities = found.sorting.mixture.probabilities
+        mixture = found.mixture
+        assert isinstance(mixture, Mixture)
+        probabilities = mixture.probabilities
         if not regression.exogenous:
             return self._departure_at_labels(
                 regression.fit(units.weighted, probabilities.argmax(axis=0), len(probabilities))
             )
         step = found.step or SoftRegression(self.data.products, regression).at(probabilities)
         influences = found.influences or step.influences(found.errors)
-        assert found.errors is not None
         return Departure.of(
-            found.sorting.centres,
+            units.centres(mixture),
             found.errors.influence(),
             step.fit,
             influences.total,

@@ -7,6 +7,7 @@ any valid moment, while the sorting uses a working likelihood.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from gpanel._typing import Ints
 from gpanel.fitting.group_number import Choice, GroupNumbers
 from gpanel.mixture.covariance import CentreErrors
 from gpanel.regression.sorting_error import Influences
-from gpanel.units.sorting import Sorting, UnitModel
+from gpanel.units.sorting import Posterior, Sorting, UnitModel
 
 
 class Step(Protocol):
@@ -42,12 +43,21 @@ class GroupRegression(Protocol[S]):
 class SoftFit(Generic[S]):
     """What :func:`fit_soft` found. Without a regression there is no ``step``, and the centres are the result."""
 
-    sorting: Sorting[Any]
-    errors: CentreErrors | None
+    units: UnitModel[Any]
+    mixture: Posterior
+    errors: CentreErrors
     step: S | None
     influences: Influences | None
-    converged: bool
     choice: Choice | None
+
+    @cached_property
+    def sorting(self) -> Sorting[Any]:
+        """Its allowances are dear, and a sorting that is given up or only resampled needs none."""
+        return self.units.conclude(self.mixture, self.errors)
+
+    @property
+    def converged(self) -> bool:
+        return self.mixture.converged
 
 
 def fit_soft(units: UnitModel[Any], regression: GroupRegression[S] | None, numbers: GroupNumbers) -> SoftFit[S]:
@@ -66,6 +76,6 @@ def fit_soft(units: UnitModel[Any], regression: GroupRegression[S] | None, numbe
             step = regression.fit(mixture)
 
     # 3. Find the error in the mixture. The set allows for it, and it reaches the coefficients' standard errors.
-    sorting, errors = units.conclude(mixture)
+    errors = units.errors(mixture)
     influences = None if step is None else step.influences(errors)
-    return SoftFit(sorting, errors, step, influences, mixture.converged, choice)
+    return SoftFit(units, mixture, errors, step, influences, choice)

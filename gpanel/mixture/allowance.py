@@ -156,7 +156,7 @@ class Rivals:
             [np.tile(top.log_shares, (2 * len(axes), 1)), np.take_along_axis(moved.log_shares, order, axis=1)]
         )
         directions = np.concatenate([axes, -axes, axes[largest] * signs[:, None, None]])
-        return em.settle(starts, log_shares, em.pull(origin, directions))
+        return em.settle(starts, log_shares, em.pull(origin, directions), top.values[0] - _FARTHEST_DEFICIT)
 
     def for_set(self, local: Floats) -> Floats:
         """Each group's ``local`` covariance, stretched until it meets that inequality."""

@@ -24,16 +24,16 @@ class DensitiesByGroup:
         self.distances = np.vstack([part.distances for part in parts])
         self.rest = parts[0].rest
 
-    def derivatives(self, probabilities: Floats) -> _Derivatives:
-        return _Derivatives(self.parts, probabilities)
+    def derivatives(self, probabilities: Floats, in_spread: bool = True) -> _Derivatives:
+        return _Derivatives(self.parts, probabilities, in_spread)
 
 
 class _Derivatives:
     """Each group's own, in (θ_g, σ, γ), put in their places among (θ, σ, γ)."""
 
-    def __init__(self, parts: Sequence[Any], probabilities: Floats) -> None:
+    def __init__(self, parts: Sequence[Any], probabilities: Floats, in_spread: bool) -> None:
         self._probabilities = probabilities
-        self._parts = [part.derivatives(own[None]) for part, own in zip(parts, probabilities, strict=True)]
+        self._parts = [part.derivatives(own[None], in_spread) for part, own in zip(parts, probabilities, strict=True)]
         self._p = p = len(parts[0].columns)
         common = parts[0].at.common
         size = len(self._parts[0].scores) + len(common)

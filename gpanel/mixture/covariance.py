@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -44,19 +44,23 @@ class FirstStep(NamedTuple):
 
 
 class Uncertainty:
-    """The covariance of any linear function of the estimates, with its ``rivals``.
+    """The covariance of any linear function of the estimates, with its rivals. Those are found on first use.
 
     Its local form is the larger, in every direction, of the inverse observed information and the sandwich over units.
     Both come from the mixture's likelihood, so they include misclassification and the error in the first step.
     """
 
-    def __init__(self, likelihood: Likelihood, first_step: FirstStep, rivals: Rivals) -> None:
+    def __init__(self, likelihood: Likelihood, first_step: FirstStep, find_rivals: Callable[[], Rivals]) -> None:
         self._likelihood = likelihood
         self.n_groups = len(likelihood.at.centres)
         self._first_step = first_step
-        self._rivals = rivals
+        self._find_rivals = find_rivals
         self._derivatives = Derivatives(likelihood)
         self.inverse_information = _inverse_information(self._derivatives)
+
+    @cached_property
+    def _rivals(self) -> Rivals:
+        return self._find_rivals()
 
     def of(self, on_centres: Floats, on_common: Floats) -> Floats:
         """For functions with these coefficients on θ (functions, groups·p) and on the first step's parameters.

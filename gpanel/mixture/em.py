@@ -20,7 +20,7 @@ from gpanel.tuning import (
 )
 
 _LEAST_LOG = -60.0  # below this, single precision would slow down on numbers too small to matter
-_FARTHEST = 1e30  # within the range of single precision
+_FARTHEST = np.float32(1e30)  # within the range of single precision
 _NEARLY_NORMAL = 1e3  # degrees of freedom at which single precision still resolves 1 + q/ν
 _LEAST_MISFIT = 1e-12  # keeps a unit that is already a centre from dividing by zero
 
@@ -61,24 +61,32 @@ class ExpectationMaximisation:
     ``tilts`` t_ig, as (groups, units), are held too. With them a unit's shares are π_ig ∝ π_g·exp(t_ig).
     """
 
-    def __init__(self, data: UnitEstimates, spread: Floats, common: Floats, tilts: Floats | None = None) -> None:
+    def __init__(
+        self,
+        data: UnitEstimates,
+        spread: Floats,
+        common: Floats,
+        tilts: Floats | None = None,
+        tolerance: float = EM_SETTLED,
+    ) -> None:
         self.data = data
         self._tilts = tilts
-        standardised = data.standardised(spread, common)
-        self.log_determinant = float(np.sum(standardised.log_determinants))
-        roots = np.ascontiguousarray(standardised.columns.T)
-        z_scores = standardised.z_scores.T
+        self._tolerance = tolerance
+        columns, z_scores, _ = standardised = data.standardised(spread, common)
+        log_determinants = standardised.log_determinants
+        self.log_determinant = float(np.sum(log_determinants))
         df = np.where(data.df < NORMAL_DF, data.df, _NEARLY_NORMAL)
-        self.precision = roots.transpose(0, 2, 1) @ roots
-        self._moment = (z_scores[:, None] @ roots)[:, 0]
-        self._features = np.column_stack(
-            [self.precision.reshape(len(data), -1), self._moment, (z_scores**2).sum(axis=1)]
-        )
-        self._inverse_df = (1 / df).astype(np.float32)
+        precision = np.einsum("bai,cai->bci", columns, columns)
+        moment = np.einsum("bai,ai->bi", columns, z_scores)
+        self.precision = precision.transpose(2, 0, 1)
+        self._moment = moment.T
+        features = np.vstack([precision.reshape(-1, len(data)), moment, (z_scores**2).sum(axis=0)])
+        self._growth_features = features / df  # of 1 + q/ν
+        self._growth_features[-1] += 1
         self._minus_power = (-(df + data.rank) / 2).astype(np.float32)
-        self._floors = (data.floors - standardised.log_determinants).astype(np.float32)
+        self._floors = (data.floors - log_determinants).astype(np.float32)
         # A t density is a normal one with a random precision, whose posterior mean is (ν + k)/(ν + q).
-        self._weighted_features = self._features[:, :-1] * (1 + data.rank / df)[:, None]
+        self._weighted_features = np.ascontiguousarray((features[:-1] * (1 + data.rank / df)).T)
 
     def seeds(self, n_starts: int, n_groups: int, rng: np.random.Generator) -> Floats:
         """Centres at single units' slopes, each drawn by its misfit at the centres so far, as k-means++ does."""
@@ -114,18 +122,19 @@ class ExpectationMaximisation:
         return starts
 
     def run(
-        self, centres: Floats, n_steps: int, log_shares: Floats | None = None, tolerance: float = EM_SETTLED
+        self, centres: Floats, n_steps: int, log_shares: Floats | None = None, tolerance: float | None = None
     ) -> Points:
         """Where each start ends, once a step gains less than the ``tolerance``. Shares start equal by default."""
+        tolerance = self._tolerance if tolerance is None else tolerance
         log_shares = np.full(centres.shape[:2], -np.log(centres.shape[1])) if log_shares is None else log_shares
         ends = Points(centres.copy(), np.empty(centres.shape[:2]), np.empty(len(centres)))
         running = np.arange(len(centres))
         before = np.full(len(centres), -np.inf)
-        for _ in range(n_steps):
+        for step in range(1, n_steps + 1):
             expected, values = self._e_step(centres, log_shares)
             ends.centres[running], ends.log_shares[running], ends.values[running] = centres, log_shares, values
             gained = values > before + tolerance
-            if not gained.any():
+            if step == n_steps or not gained.any():
                 break
             next_centres, next_shares = self._m_step(expected, log_shares, None)
             running, centres, log_shares, before = (
@@ -133,10 +142,11 @@ class ExpectationMaximisation:
             )
         return ends
 
-    def settle(self, centres: Floats, log_shares: Floats, pull: Pull | None = None) -> Points:
+    def settle(self, centres: Floats, log_shares: Floats, pull: Pull | None = None, least: float = -np.inf) -> Points:
         """The maxima that the starts lead to. The values are without any ``pull``.
 
-        A start stops by the length of its step, since single precision hides the last gains.
+        A start stops by the length of its step, since single precision hides the last gains. It also stops if, at that
+        pace, all the steps allowed would leave it below the ``least`` value that matters.
         """
         ends = Points(centres.copy(), log_shares.copy(), np.empty(len(centres)))
         running = np.arange(len(centres))
@@ -147,7 +157,8 @@ class ExpectationMaximisation:
             next_centres, next_shares = self._m_step(expected, log_shares, pull and pull.take(running))
             steps = next_centres - centres
             lengths = (steps @ information * steps).sum(axis=2) + len(self.data) * (next_shares - log_shares) ** 2
-            moving = (np.exp(log_shares) * lengths).sum(axis=1) > ALLOWANCE_TOLERANCE
+            pace = (np.exp(log_shares) * lengths).sum(axis=1)  # about twice the step's gain
+            moving = (pace > ALLOWANCE_TOLERANCE) & (ends.values[running] + ALLOWANCE_EM_STEPS * pace > least)
             running = running[moving]
             if not len(running):
                 break
@@ -170,10 +181,10 @@ class ExpectationMaximisation:
         """
         flat = centres.reshape(-1, centres.shape[-1])
         squares = (flat[:, :, None] * flat[:, None]).reshape(len(flat), -1)
-        distances = np.hstack([squares, -2 * flat, np.ones((len(flat), 1))]) @ self._features.T
-        growth = np.clip(distances, 0.0, _FARTHEST, out=distances).astype(np.float32).reshape(*centres.shape[:-1], -1)
-        growth *= self._inverse_df
-        growth += 1
+        precise = np.concatenate([squares, -2 * flat, np.ones((len(flat), 1))], axis=1) @ self._growth_features
+        with np.errstate(over="ignore"):
+            growth = precise.astype(np.float32).reshape(*centres.shape[:-1], -1)
+        growth.clip(np.float32(1), _FARTHEST, out=growth)
         logs = np.log(growth)
         logs *= self._minus_power
         return logs, growth
@@ -189,11 +200,11 @@ class ExpectationMaximisation:
         ratios = np.exp(np.maximum(log_ratios, _LEAST_LOG, out=log_ratios), out=log_ratios)
         totals = ratios.sum(axis=1)
         log_marginals = largest + np.log(totals)
-        counted = np.where(log_marginals < self._floors, np.float32(_LEAST_MISFIT), 1)  # an outlier hardly counts
-        probabilities = np.multiply(ratios, (counted / totals)[:, None], out=ratios)
+        totals[log_marginals < self._floors] /= _LEAST_MISFIT  # an outlier hardly counts
+        probabilities = np.multiply(ratios, (1 / totals)[:, None], out=ratios)
 
         values = np.maximum(log_marginals, self._floors).sum(axis=1, dtype=float)
-        values += PRIOR_UNITS * unit_log_shares.mean(axis=2).sum(axis=1)
+        values += PRIOR_UNITS / unit_log_shares.shape[2] * unit_log_shares.sum(axis=(1, 2))
         return _Expected(probabilities, growth, unit_log_shares), values
 
     def _m_step(self, expected: _Expected, log_shares: Floats, pull: Pull | None) -> tuple[Floats, Floats]:
@@ -220,8 +231,8 @@ class ExpectationMaximisation:
         """log π_ig as (starts, groups, units), or (starts, groups, 1) without tilts."""
         if self._tilts is None:
             return log_shares[..., None]
-        tilted = log_shares[..., None] + self._tilts
-        return np.asarray(tilted - np.logaddexp.reduce(tilted, axis=1, keepdims=True))
+        totals = np.exp(log_shares) @ np.exp(self._tilts)
+        return np.asarray(log_shares[..., None] + self._tilts - np.log(totals)[:, None])
 
 
 # One normal law for all units' slopes, fitted by EM. It gives each unit a first guess that needs no groups.

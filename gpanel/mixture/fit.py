@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import special
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.limits import MAX_CORRELATED
 from gpanel.linalg import TINY
-from gpanel.mixture.allowance import Rivals, count_peaks, spread_bounds
+from gpanel.mixture.allowance import Rivals, SpreadBounds, count_peaks, spread_bounds
 from gpanel.mixture.covariance import FirstStep, Uncertainty
 from gpanel.mixture.fitted_units import FittedUnits
 from gpanel.mixture.likelihood import Explorable, Likelihood, Observations
@@ -137,11 +137,17 @@ class Maxima:
         explains_outliers = (exact.likelihood.outliers & ~self.with_spread.likelihood.outliers).any()
         self.has_spread = bool(explains_outliers or self._bic(self.with_spread) < self._bic(exact, has_spread=False))
         self.best = self.with_spread if self.has_spread else exact
-        if self.tries_shapes and search.n_groups > 1 and (start := own_spreads(self.with_spread.likelihood)):
-            own = search.climb(start, spread_free=False)
-            if self._bic(own) < self.bic:
-                self.best, self.has_spread = own, True
+        if self.tries_shapes and search.n_groups > 1:
+            self._try_own_spreads()
         self.df = max(self.n_units / search.n_groups - 1, 1.0)  # of the centres' t tests
+
+    def _try_own_spreads(self) -> None:
+        start = own_spreads(self.with_spread.likelihood, self._search.rough)
+        if start is None:
+            return
+        own = self._search.climb(start, spread_free=False)
+        if self._bic(own) < self.bic:
+            self.best, self.has_spread = own, True
 
     @property
     def frees_spread(self) -> bool:
@@ -198,10 +204,7 @@ class Maxima:
     @property
     def has_lone_unit(self) -> bool:
         """Whether one of several groups is the most probable for a single unit. That is an outlier, and no group."""
-        likelihood = self.best.likelihood
-        counted = (likelihood.data.approximation.rank > 0) & ~likelihood.outliers
-        sizes = np.bincount(likelihood.probabilities.argmax(axis=0)[counted])
-        return len(likelihood.probabilities) > 1 and bool((sizes == 1).any())
+        return len(self.best.at.centres) > 1 and bool((self.best.likelihood.group_sizes == 1).any())
 
     def _n_parameters(self, optimum: Optimum, has_spread: bool) -> int:
         at = optimum.at
@@ -252,7 +255,7 @@ def find_maxima(units: UnitEstimates, n_groups: int, effort: Effort, budget: Bud
     sample = effort.sample_of(units)
     if sample is None:
         return Maxima(budget.search(units, n_groups, effort.is_rough))
-    return Maxima(budget.search(units.take(sample), n_groups, rough=True)).seen_on(units)
+    return Maxima(budget.search(units.sample(len(sample)), n_groups, rough=True)).seen_on(units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,15 +282,23 @@ class Mixture:
         at = replace(at, centres=at.centres[order], shares=shares, own_variances=own_variances)
         return replace(self, likelihood=Likelihood(self.likelihood.data, at))
 
-    def conclude(self, first_step: FirstStep, scale: Floats) -> tuple[MixtureFit, Uncertainty]:
-        """The results and their errors, for slopes that are the user's times ``scale``.
+    @cached_property
+    def _wide(self) -> Likelihood:
+        """The allowances come from the fit with Σ free, whatever the BIC chose."""
+        return self.maxima.with_free_spread(self.at)
 
-        The allowances come from the fit with Σ free, whatever the BIC chose.
-        """
-        maxima, final, at = self.maxima, self.likelihood, self.at
-        wide = maxima.with_free_spread(at)
-        upper, average = spread_bounds(wide)
-        uncertainty = Uncertainty(final, first_step, Rivals(final, wide, average))
+    @cached_property
+    def _spread_bounds(self) -> SpreadBounds:
+        return spread_bounds(self._wide)
+
+    def uncertainty(self, first_step: FirstStep) -> Uncertainty:
+        final = self.likelihood
+        return Uncertainty(final, first_step, lambda: Rivals(final, self._wide, self._spread_bounds.average))
+
+    def conclude(self, uncertainty: Uncertainty, scale: Floats) -> MixtureFit:
+        """The results, for slopes that are the user's times ``scale``."""
+        maxima, final, at, wide = self.maxima, self.likelihood, self.at, self._wide
+        upper, average = self._spread_bounds
         slope_error = uncertainty.slope_error()
         shares = np.exp(at.shares.logs).mean(axis=1)
         spread = np.sqrt(np.diag(at.spread.matrix))
@@ -303,7 +314,7 @@ class Mixture:
             average = average if with_tails is wide else spread_bounds(with_tails).average
         correlation = at.spread.matrix / (np.outer(spread, spread) + TINY)
         np.fill_diagonal(correlation, 1.0)
-        fit = MixtureFit(
+        return MixtureFit(
             probabilities=final.probabilities,
             shares=shares,
             outliers=final.outliers,
@@ -320,4 +331,3 @@ class Mixture:
             tail_df=tail_df if np.isfinite(tail_df) else None,
             fit_pvalues=fit_pvalues(final),
         )
-        return fit, uncertainty

@@ -11,9 +11,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gpanel._typing import Floats
+from gpanel.mixture.em import ExpectationMaximisation
 from gpanel.mixture.fit import Maxima
 from gpanel.mixture.search import Effort
-from gpanel.tuning import CLOSE_BIC
+from gpanel.tuning import CLOSE_BIC, EM_SHORT_RUN, PRIOR_UNITS, ROUGH_EM_SETTLED, SEARCH_SAMPLE_UNITS
 
 
 class Ladder:
@@ -30,6 +31,8 @@ class Ladder:
         """The candidates by their number of groups. ``tick`` is told of each new one."""
         found = self._found
         while True:
+            if self._settle_last_glance():
+                continue
             if self._more_could_win():
                 count = self._counts[len(found)]
                 found[count] = self._first_look(count)
@@ -38,7 +41,7 @@ class Ladder:
             bics = contending_bics(list(found.values()))
             leader = self._counts[int(bics.argmin())]
             if found[leader].effort < Effort.FULL:
-                found[leader] = self._search(leader, Effort.FULL)
+                self._search_in_full(leader)
                 continue
             # Those within CLOSE_BIC matter too, since the summary names them.
             unsettled = [
@@ -49,7 +52,30 @@ class Ladder:
             if not unsettled:
                 return found
             count = min(unsettled, key=lambda count: found[count].bic)
-            found[count] = self._search(count, Effort(found[count].effort + 1))
+            if found[count].effort == Effort.GLANCE:
+                found[count] = self._search(count, Effort.ROUGH)
+            else:
+                self._search_in_full(count)
+
+    def _search_in_full(self, count: int) -> None:
+        """If its maximum has groups to spare, the rough searches with fewer may have missed theirs, so they follow."""
+        self._found[count] = maxima = self._search(count, Effort.FULL)
+        if not any(fewer < count and each.effort < Effort.FULL for fewer, each in self._found.items()):
+            return
+        for fewer in range(count - count_spare_groups(maxima), count):
+            if fewer in self._found and self._found[fewer].effort < Effort.FULL:
+                self._found[fewer] = self._search(fewer, Effort.FULL)
+
+    def _settle_last_glance(self) -> bool:
+        """A sample can miss a small group. So the last number does not count as a loss while it may yet lead."""
+        if not self._found:
+            return False
+        count, last = list(self._found.items())[-1]
+        least = min(each.bic for each in self._found.values())
+        if last.effort > Effort.GLANCE or not last.bic - last.slack < least < last.bic:
+            return False
+        self._found[count] = self._search(count, Effort.ROUGH)
+        return True
 
     def _first_look(self, count: int) -> Maxima:
         if count == self._counts[-1] and self._richest is not None:
@@ -73,7 +99,25 @@ class Ladder:
         if self._richest is None:
             self._richest = self._search(remaining[-1], Effort.ROUGH)
         least_possible = self._richest.bic - (remaining[-1] - remaining[0]) * self._richest.charge_for_a_group
-        return bool(least_possible < bics.min() + CLOSE_BIC)
+        return bool(least_possible < bics.min())
+
+
+def count_spare_groups(maxima: Maxima) -> int:
+    """How many groups can go, the least useful first, before the BIC has risen. EM moves the others, with Σ held."""
+    at = maxima.with_spread.at
+    units = maxima.with_spread.likelihood.data.approximation
+    units = units.sample(min(len(units), SEARCH_SAMPLE_UNITS))
+    em = ExpectationMaximisation(units, at.spread.matrix, at.common, tolerance=ROUGH_EM_SETTLED)
+    top = em.run(at.centres[None], EM_SHORT_RUN, at.shares.mean_logs[None])
+    centres, value = top.centres[0], top.values[0] + PRIOR_UNITS * len(at.centres) * np.log(len(at.centres))
+    for n_gone, n_left in enumerate(range(len(centres) - 1, 0, -1)):
+        ends = em.run(np.array([np.delete(centres, group, axis=0) for group in range(n_left + 1)]), EM_SHORT_RUN)
+        # EM's values lack the prior's constant, G·log G for each of its units.
+        loss = value - ends.values.max() - PRIOR_UNITS * n_left * np.log(n_left)
+        if 2 * loss > (n_gone + 1) * maxima.charge_for_a_group + CLOSE_BIC:
+            return n_gone
+        centres = ends.centres[ends.values.argmax()]
+    return len(at.centres) - 1
 
 
 def contending_bics(candidates: Sequence[Maxima]) -> Floats:

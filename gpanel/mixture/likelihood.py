@@ -9,14 +9,15 @@ precision; a model with another likelihood supplies its own. Arrays have the uni
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import Protocol
 
 import numpy as np
 
-from gpanel._typing import Floats
-from gpanel.mixture.parameters import Parameters
+from gpanel._typing import Floats, Ints
+from gpanel.mixture.parameters import Parameters, Spread
 from gpanel.mixture.unit_estimates import UnitEstimates
 
 _MOST_WEIGHTS = 500_000  # that are worked on at once
@@ -52,7 +53,8 @@ class Densities(Protocol):
     @property
     def floors(self) -> Floats: ...
 
-    def derivatives(self, probabilities: Floats) -> DensityDerivatives: ...
+    def derivatives(self, probabilities: Floats, in_spread: bool = True) -> DensityDerivatives:
+        """Unless ``in_spread``, σ is left out of ψ."""
 
 
 class DensityDerivatives(Protocol):
@@ -102,21 +104,28 @@ class Likelihood:
         self.objective = self.log_likelihood + at.shares.log_prior
 
     @cached_property
+    def group_sizes(self) -> Ints:
+        """The informative units, other than outliers, for which each group is the most probable."""
+        counted = (self.data.approximation.rank > 0) & ~self.outliers
+        return np.bincount(self.probabilities.argmax(axis=0)[counted], minlength=len(self.probabilities))
+
+    @cached_property
     def total_precision(self) -> Floats:
         """Σ_i (V_i + Σ)⁻¹."""
         columns = self.data.approximation.standardised(self.at.spread.matrix, np.zeros(0)).columns
-        return np.tensordot(columns, columns, ((1, 2), (1, 2)))
+        flat = columns.reshape(len(columns), -1)
+        return flat @ flat.T
 
 
 class Derivatives:
-    """Those of the objective, in the order of ``Parameters.vector``."""
+    """Those of the objective, in the order of ``Parameters.vector``. Unless ``in_spread``, ``at`` has no Σ."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.at = likelihood.at
+    def __init__(self, likelihood: Likelihood, in_spread: bool = True) -> None:
+        self.at = likelihood.at if in_spread else replace(likelihood.at, spread=Spread(np.zeros(0)))
         self._likelihood = likelihood
         self.n_units = len(likelihood.data)
         self._probabilities = likelihood.probabilities * ~likelihood.outliers
-        self._of_densities = likelihood.densities.derivatives(self._probabilities)
+        self._of_densities = likelihood.densities.derivatives(self._probabilities, in_spread)
         self.gradient = np.concatenate([self._of_densities.gradient, self.at.shares.gradient(self._probabilities)])
         self._spread = self.at.slices[1]
         self._chain_rule = self.at.spread.chain_rule(self.gradient[self._spread])

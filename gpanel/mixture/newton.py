@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -61,14 +62,16 @@ def climb(
     curvature = None
     promised = np.inf
     for _ in range(max_iter):
-        derivatives = Derivatives(current)
+        derivatives = Derivatives(current, spread_free)
         last_promised = promised
         if curvature is not None and dear_information:
-            step, promised = _newton_step(derivatives, curvature, spread_free)
+            step, promised = _newton_step(derivatives, curvature)
         if curvature is None or not dear_information or promised > _STILL_GOOD * last_promised:
             curvature = _Curvature(derivatives.information, derivatives.scale)
-            step, promised = _newton_step(derivatives, curvature, spread_free)
+            step, promised = _newton_step(derivatives, curvature)
         del derivatives  # it holds several numbers for each unit and group
+        if not spread_free:
+            step = np.concatenate([step[: spread.start], np.zeros(len(start.spread.values)), step[spread.start :]])
         for _ in range(_n_halvings(promised, tolerance)):
             vector = current.at.vector + step
             if start.spread.bounded:
@@ -89,10 +92,10 @@ def climb(
 
 def _n_halvings(promised: float, tolerance: float) -> int:
     """So many tries, until the step promises less than the ``tolerance``."""
-    return 1 + int(np.log2(np.clip(np.nan_to_num(promised / tolerance), 1, 2**_MOST_HALVINGS)))
+    return 1 + int(math.log2(min(promised / tolerance, 2**_MOST_HALVINGS))) if promised > tolerance else 1
 
 
-def _newton_step(here: Derivatives, curvature: _Curvature, spread_free: bool) -> tuple[Floats, float]:
+def _newton_step(here: Derivatives, curvature: _Curvature) -> tuple[Floats, float]:
     """The step from ``here`` with the information of ``curvature``, and twice the gain that it promises."""
     spread = here.at.slices[1]
     # A group whose centre has run off to where its units' likelihoods are flat has no information at all.
@@ -100,7 +103,7 @@ def _newton_step(here: Derivatives, curvature: _Curvature, spread_free: bool) ->
     gradient = here.gradient * scale
     information = curvature.information * scale * scale[:, None]
     at_bound = here.at.spread.on_bound
-    free = here.at.free(spread_free & (~at_bound | (gradient[spread] > 0)))
+    free = here.at.free(~at_bound | (gradient[spread] > 0))
     step = _solve_free(gradient, information, free)
     if (blocked := at_bound & (step[spread] < 0)).any():
         free[spread] &= ~blocked
@@ -110,7 +113,7 @@ def _newton_step(here: Derivatives, curvature: _Curvature, spread_free: bool) ->
 
 
 def _solve_free(gradient: Floats, information: Floats, free: Bools) -> Floats:
-    matrix = information[np.ix_(free, free)]
+    matrix = information[free][:, free]
     step = np.zeros(len(gradient))
     if is_positive_definite(matrix - LEAST_CURVATURE * np.eye(len(matrix))):
         step[free] = np.linalg.solve(matrix, gradient[free])

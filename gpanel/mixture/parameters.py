@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import ClassVar
+from functools import cache, cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.linalg import with_ridge
+from gpanel.linalg import combined, with_ridge
 from gpanel.tuning import PRIOR_UNITS
 
 # The spread Σ: the covariance of the units' slopes around their group's centre.
@@ -69,9 +69,7 @@ class FullSpread(Spread):
     @cached_property
     def axes(self) -> Floats:
         """Each slope, and then each sum of two. Their squares span all symmetric matrices."""
-        own = np.eye(len(self._factor))
-        first, second = np.triu_indices(len(own), 1)
-        return np.vstack([own, own[first] + own[second]])
+        return _form(len(self.values)).axes
 
     @property
     def principal_axes(self) -> Floats:
@@ -79,24 +77,41 @@ class FullSpread(Spread):
 
     def chain_rule(self, gradient: Floats) -> tuple[Floats, Floats]:
         """σ_k = tr(D_k·CC') for fixed matrices D_k, so it has the derivative 2·D_k·C in C."""
-        p = len(self._factor)
-        squares = self.axes[:, :, None] * self.axes[:, None]
-        duals = np.linalg.pinv(squares.reshape(len(squares), -1)).T.reshape(-1, p, p)
-        rows, columns = np.tril_indices(p)
+        _, duals, rows, columns = _form(len(self.values))
         jacobian = 2 * (duals @ self._factor)[:, rows, columns]
-        hessian = 2 * np.tensordot(gradient, duals, 1)[np.ix_(rows, rows)] * (columns[:, None] == columns)
+        hessian = 2 * combined(gradient[None], duals)[0][rows][:, rows] * (columns[:, None] == columns)
         return jacobian, hessian
 
     def scale(self, of_weights: Floats, n_units: int) -> Floats:
         """A row of C is in the units of its slope, and σ in their squares."""
-        return np.sqrt(2 * n_units * of_weights[np.tril_indices(len(self._factor))[0]])
+        return np.sqrt(2 * n_units * of_weights[_form(len(self.values)).rows])
 
     @cached_property
     def _factor(self) -> Floats:
-        p = int(np.sqrt(2 * len(self.values)))
-        factor = np.zeros((p, p))
-        factor[np.tril_indices(p)] = self.values
+        _, duals, rows, columns = _form(len(self.values))
+        factor = np.zeros(duals.shape[1:])
+        factor[rows, columns] = self.values
         return factor
+
+
+class _Form(NamedTuple):
+    """What all full spreads of one size share: the axes a_k, the matrices D_k, and the places of C's entries."""
+
+    axes: Floats
+    duals: Floats
+    rows: Ints
+    columns: Ints
+
+
+@cache
+def _form(n_values: int) -> _Form:
+    p = int(np.sqrt(2 * n_values))
+    own = np.eye(p)
+    first, second = np.triu_indices(p, 1)
+    axes = np.vstack([own, own[first] + own[second]])
+    squares = axes[:, :, None] * axes[:, None]
+    duals = np.linalg.pinv(squares.reshape(len(squares), -1)).T.reshape(-1, p, p)
+    return _Form(axes, duals, *np.tril_indices(p))
 
 
 def spread_of(matrix: Floats) -> Spread:
@@ -123,13 +138,14 @@ class Shares:
     def logs(self) -> Floats:
         """log π, as (groups, units), or (groups, 1) without covariates."""
         index = self.logits @ self.covariates
-        return np.asarray(index - np.logaddexp.reduce(index))
+        index -= index.max(axis=0)
+        return np.asarray(index - np.log(np.exp(index).sum(axis=0)))
 
     @property
     def vary(self) -> bool:
         return len(self.covariates) > 1
 
-    @property
+    @cached_property
     def mean_logs(self) -> Floats:
         return np.asarray(self.logs.mean(axis=1))
 

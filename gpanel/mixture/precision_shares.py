@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from gpanel._typing import Floats
 from gpanel.linalg import TINY
@@ -56,7 +56,7 @@ def with_precision_shares(constant: Optimum, z: Floats | None, climb_from: Calla
         return constant
     logits = np.column_stack([at.shares.logits, np.zeros(n_groups)])
     free = climb_from(replace(at, shares=shares_at(logits, z)))
-    is_needed = 2 * (free.objective - constant.objective) > stats.chi2.isf(PRECISION_SHARES_LEVEL, n_groups - 1)
+    is_needed = 2 * (free.objective - constant.objective) > special.chdtri(n_groups - 1, PRECISION_SHARES_LEVEL)
     has_distinct_groups = with_exact_ties(free.likelihood) is free.likelihood
     if is_needed and has_distinct_groups and free.converged:
         return Optimum(free.likelihood, constant.converged)

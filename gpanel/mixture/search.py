@@ -20,6 +20,7 @@ from gpanel.tuning import (
     CONTENDER_DEFICIT,
     EM_CONTINUED,
     EM_LONG_RUN,
+    EM_SETTLED,
     EM_SHORT_RUN,
     FEW_OUTLIERS,
     GLANCE_SHARE,
@@ -27,7 +28,8 @@ from gpanel.tuning import (
     LEAST_STARTING_SPREAD,
     MOST_OUTLIERS,
     MOST_POLISHED,
-    MOST_UNITS_TO_RELOCATE,
+    ROUGH_ECONOMY,
+    ROUGH_EM_SETTLED,
     ROUGH_STEPS,
     ROUGH_TOLERANCE,
     SAME_OPTIMUM,
@@ -67,6 +69,8 @@ class Budget(NamedTuple):
     seed: int
 
     def search(self, data: Explorable, n_groups: int, rough: bool = False) -> Search:
+        # Whether there are groups at all matters most, and one or two are cheap to search in full.
+        rough = rough and (n_groups > 2 or len(data) > 2 * GLANCE_UNITS[0])
         return Search(data, n_groups, self.n_starts, self.max_iter, np.random.default_rng(self.seed), rough)
 
 
@@ -178,14 +182,14 @@ class Search:
     def _explore(self, held: Parameters) -> list[Parameters]:
         """The best distinct results of EM, with Σ and γ held."""
         em = self._em(held)
-        first = em.run(em.seeds(self.n_starts, self.n_groups, self.rng), EM_SHORT_RUN)
+        n_starts = -(-self.n_starts // ROUGH_ECONOMY) if self.rough else self.n_starts
+        first = em.run(em.seeds(n_starts, self.n_groups, self.rng), EM_SHORT_RUN)
         better = np.argsort(-first.values, kind="stable")[: -(-len(first.values) // EM_CONTINUED)]
         return self._contenders(held, em.run(first.centres[better], EM_LONG_RUN, first.log_shares[better]))
 
     def _relocated(self, found: list[Optimum], spread_free: bool) -> list[Optimum]:
         """Move single centres of the best maximum elsewhere, while that gains. Random starts miss small groups."""
-        most_units = MOST_UNITS_TO_RELOCATE if self.rough else 2 * SEARCH_SAMPLE_UNITS
-        while self.n_groups > 1 and self.start is None and len(self.data) <= most_units:
+        while self.n_groups > 1 and self.start is None and len(self.data) <= 2 * SEARCH_SAMPLE_UNITS:
             best = found[0]
             em = self._em(best.at)
             ends = em.run(em.relocations(best.at.centres, best.at.shares.logs[:, 0]), EM_SHORT_RUN)
@@ -195,7 +199,9 @@ class Search:
         return found
 
     def _em(self, held: Parameters) -> ExpectationMaximisation:
-        return ExpectationMaximisation(self.data.approximation.explored(self.n_groups), held.spread.matrix, held.common)
+        units = self.data.approximation.explored(self.n_groups)
+        tolerance = ROUGH_EM_SETTLED if self.rough else EM_SETTLED
+        return ExpectationMaximisation(units, held.spread.matrix, held.common, tolerance=tolerance)
 
     def _contenders(self, held: Parameters, ends: Points) -> list[Parameters]:
         centres, log_shares, values = ends

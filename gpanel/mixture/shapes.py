@@ -8,20 +8,22 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from gpanel._typing import Floats
 from gpanel.linalg import TINY
 from gpanel.mixture.allowance import known_deficits, spread_grid, spread_steps
+from gpanel.mixture.by_group import DensitiesByGroup
 from gpanel.mixture.likelihood import Likelihood
 from gpanel.mixture.newton import climb
 from gpanel.mixture.parameters import Parameters, Spread
-from gpanel.mixture.unit_estimates import UnitEstimates
 from gpanel.tuning import (
     MAX_ITER,
     OWN_SPREADS_LEVEL,
     OWN_SPREADS_SCREEN,
+    ROUGH_TOLERANCE,
     SLOPE_TAIL_DF,
+    SURE_VARIANCE,
     TAIL_DEFICIT,
     UNITS_FOR_DOUBT_OF_TAILS,
 )
@@ -29,28 +31,32 @@ from gpanel.tuning import (
 _MOST_ROUNDS = 200
 _SETTLED = 1e-5  # the last round's gain in log likelihood
 _ROUGHLY = 1e-2
-_SURE = 1.5  # standard errors from 0, beyond which a group's variance counts as a parameter
 
 
-def own_spreads(shared: Likelihood) -> Parameters | None:
+def own_spreads(shared: Likelihood, rough: bool = False) -> Parameters | None:
     """The maximum with a diagonal spread for each group, if it is clearly above the ``shared`` one."""
     units, at = shared.data.approximation, shared.at
     n_groups, p = at.centres.shape
     df = (n_groups - 1) * p
     variances = np.tile(np.diag(at.spread.matrix), (n_groups, 1))
-    start = replace(at, spread=Spread(np.zeros(p)), own_variances=variances)
-    scores, information = _variance_scores(Likelihood(units, start))
+    equal = Likelihood(units, replace(at, spread=Spread(np.zeros(p)), own_variances=variances))
+    scores, information = _variance_scores(equal)
     scores = np.where(variances > 0, scores, scores.clip(0))
     if special.chdtrc(df, (scores**2 / information).sum()) > OWN_SPREADS_SCREEN:
         return None
-    needed = Likelihood(units, at).objective + stats.chi2.isf(OWN_SPREADS_LEVEL, df) / 2
-    found = with_best_variances(units, start, _ROUGHLY)
-    return with_best_variances(units, found.at).at if found.objective > needed else None
+    needed = _on_approximation(shared).objective + special.chdtri(df, OWN_SPREADS_LEVEL) / 2
+    found = with_best_variances(equal, ROUGH_TOLERANCE / 2 if rough else _ROUGHLY)
+    if found.objective <= needed:
+        return None
+    return found.at if rough else with_best_variances(found).at
 
 
-def with_best_variances(units: UnitEstimates, start: Parameters, tolerance: float = _SETTLED) -> Likelihood:
+def _on_approximation(fit: Likelihood) -> Likelihood:
+    return fit if fit.data is fit.data.approximation else Likelihood(fit.data.approximation, fit.at)
+
+
+def with_best_variances(fit: Likelihood, tolerance: float = _SETTLED) -> Likelihood:
     """Fisher scoring in the groups' variances, in turn with Newton's method in the rest."""
-    fit = Likelihood(units, start)
     for _ in range(_MOST_ROUNDS):
         variances = fit.at.own_variances
         assert variances is not None
@@ -58,7 +64,7 @@ def with_best_variances(units: UnitEstimates, start: Parameters, tolerance: floa
         moved = replace(
             fit.at, own_variances=(variances + scores / information).clip(variances / 4 * (scores**2 > information))
         )
-        better = climb(units, moved, False, 1).likelihood
+        better = climb(fit.data, moved, False, 1).likelihood
         if better.objective < fit.objective + tolerance:
             return max(fit, better, key=lambda each: each.objective)
         fit = better
@@ -68,7 +74,7 @@ def with_best_variances(units: UnitEstimates, start: Parameters, tolerance: floa
 def count_own_variances(fit: Likelihood) -> int:
     """Those that are clearly not 0, and one more for the choice of which."""
     information = _variance_scores(fit)[1]
-    return int((fit.at.own_variances * np.sqrt(information) > _SURE).sum()) + 1
+    return int((fit.at.own_variances * np.sqrt(information) > SURE_VARIANCE).sum()) + 1
 
 
 def upper_variances(fit: Likelihood) -> Floats:
@@ -90,8 +96,9 @@ def _variance_scores(fit: Likelihood) -> tuple[Floats, Floats]:
     """The scores in each group's variances as (groups, p), and their information if memberships were known."""
     units = fit.data.approximation
     scores, information = np.empty((2, *fit.at.centres.shape))
-    for group, members in enumerate(fit.probabilities * ~fit.outliers):
-        part = units.in_group(fit.at, group)
+    densities = _on_approximation(fit).densities
+    assert isinstance(densities, DensitiesByGroup)
+    for group, (part, members) in enumerate(zip(densities.parts, fit.probabilities * ~fit.outliers, strict=True)):
         precisions = (part.columns**2).sum(axis=1)
         weights = (units.df + units.rank) / (units.df + part.distances[0])
         scores[group] = (
@@ -127,5 +134,5 @@ def fit_pvalues(fit: Likelihood) -> Floats:
     """Of each unit's distance from the centre that suits it best, in any direction."""
     units = fit.data.approximation
     rank = np.maximum(units.rank, 1)
-    distances = Likelihood(units, fit.at).densities.distances
+    distances = _on_approximation(fit).densities.distances
     return np.asarray(special.fdtrc(rank, units.df, distances.min(axis=0).clip(0) / rank))

@@ -14,22 +14,27 @@ import numpy as np
 
 from gpanel._typing import Floats
 from gpanel.limits import chunks
+from gpanel.linalg import combined
 
-_FEW_UNITS = 100
 _WIDEST_RANGE = 1e3  # of the mean precision over the median
 _LEAST_UNITS = 1e-3  # of a typical unit's precision, so that an empty group's slopes still have a scale
 
 
 class StudentDerivatives:
-    """Of the ``StudentDensities`` given. ``scores`` are each unit's in θ and Σ, as (parameters, units)."""
+    """Of the ``StudentDensities`` given. ``scores`` are each unit's in θ and Σ, as (parameters, units).
 
-    def __init__(self, densities: Any, probabilities: Floats) -> None:
+    Unless ``in_spread``, Σ is held, and has no entries anywhere.
+    """
+
+    def __init__(self, densities: Any, probabilities: Floats, in_spread: bool) -> None:
         self._densities = densities
         self._data = data = densities.data
         self._times_h = data.times_spread_weights
         self._p = p = len(densities.columns)
         axes = densities.at.spread.axes
-        self._columns = columns = densities.columns if len(axes) == p else np.tensordot(axes, densities.columns, 1)
+        self._on_axes = on_axes = slice(None if in_spread else 0)
+        has_more_axes = in_spread and len(axes) > p
+        self._columns = columns = combined(axes, densities.columns) if has_more_axes else densities.columns
         self._probabilities = probabilities
         self._counted = probabilities.sum(axis=0)  # 0 for an outlier
         self._denominators = data.df + densities.distances  # ν + q
@@ -37,16 +42,23 @@ class StudentDerivatives:
         self._normal_scores = np.einsum("bai,gai->gbi", columns, densities.misfits)  # u
         self._precision_diagonal = np.einsum("bai,bai->bi", columns, columns)
         self._expected_weights = probabilities * self._weights
+        self._on_spread_precision = self._times_h(self._precision_diagonal[on_axes])
 
-        # Each unit's scores in θ and Σ, and in a shift of its misfit.
+        # Each unit's scores in θ and Σ.
         self._weighted_scores = self._expected_weights[:, None] * self._normal_scores
-        squares = np.einsum("gbi,gbi->bi", self._weighted_scores, self._normal_scores)
-        on_spread = self._times_h(squares - self._counted * self._precision_diagonal) / 2
+        squares = np.einsum("gbi,gbi->bi", self._weighted_scores[:, on_axes], self._normal_scores[:, on_axes])
+        on_spread = (self._times_h(squares) - self._counted * self._on_spread_precision) / 2
         self.scores = np.concatenate([self._weighted_scores[:, :p].reshape(-1, len(data)), on_spread])
-        self._on_shift = np.einsum("gi,gai->ai", self._expected_weights, densities.misfits)
+
+    @cached_property
+    def _on_shift(self) -> Floats:
+        """Each unit's score in a shift of its misfit."""
+        return np.asarray(np.einsum("gi,gai->ai", self._expected_weights, self._densities.misfits))
 
     @cached_property
     def gradient(self) -> Floats:
+        if not len(self._densities.at.common):
+            return np.asarray(self.scores.sum(axis=1))
         on_common = self._through_shifts(self._on_shift) - self._data.common_information * self._densities.at.common
         return np.concatenate([self.scores.sum(axis=1), on_common])
 
@@ -63,8 +75,8 @@ class StudentDerivatives:
         u = self._normal_scores
         by_group = (weights * self._weights).swapaxes(0, 1)
         on_centres = (by_group @ u[:, : self._p].swapaxes(1, 2)).swapaxes(0, 1).reshape(len(weights), -1)
-        squares = (by_group @ self._times_h(u * u).swapaxes(1, 2)).sum(axis=0)
-        parts = [on_centres, (squares - weights.sum(axis=1) @ self._times_h(self._precision_diagonal).T) / 2]
+        squares = (by_group @ self._times_h(u[:, self._on_axes] ** 2).swapaxes(1, 2)).sum(axis=0)
+        parts = [on_centres, (squares - weights.sum(axis=1) @ self._on_spread_precision.T) / 2]
         if len(self._densities.at.common):
             parts.append(self._through_shifts(np.einsum("gki,gai->kai", by_group, self._densities.misfits)))
         return np.hstack(parts)
@@ -75,8 +87,9 @@ class StudentDerivatives:
         weighted = weights * self._weighted_scores
         totals = weighted[:, : self._p].sum(axis=2)
         on_centres = (np.eye(len(totals))[:, :, None] * totals).reshape(len(totals), -1)
-        squares = np.einsum("gbi,gbi->gb", self._times_h(weighted), self._normal_scores)
-        on_spread = (squares - counted @ self._times_h(self._precision_diagonal).T) / 2
+        on_axes = self._on_axes
+        squares = np.einsum("gbi,gbi->gb", self._times_h(weighted[:, on_axes]), self._normal_scores[:, on_axes])
+        on_spread = (squares - counted @ self._on_spread_precision.T) / 2
         gradient = np.hstack([on_centres, on_spread]) - counted @ self.scores.T
         if not len(self._densities.at.common):
             return np.asarray(gradient)
@@ -101,7 +114,7 @@ class StudentDerivatives:
         precision = self._precision_diagonal
         parts = [
             (self._probabilities @ precision[: self._p].T + _LEAST_UNITS * self._typical_precision()).ravel(),
-            (self._times_h(precision) ** 2).sum(axis=1) / 2,
+            np.einsum("bi,bi->b", self._on_spread_precision, self._on_spread_precision) / 2,
             self._on_common[1] + self._data.common_information if len(self._densities.at.common) else np.empty(0),
         ]
         return np.concatenate(parts)
@@ -110,8 +123,10 @@ class StudentDerivatives:
         """The mean, unless a few nearly exact units make that up."""
         precision = self._precision_diagonal[: self._p]
         means = precision.mean(axis=1)
-        for place in np.flatnonzero(precision.max(axis=1) > means * precision.shape[1] / _FEW_UNITS):
-            means[place] = min(means[place], _WIDEST_RANGE * np.median(precision[place][precision[place] > 0]))
+        is_usual = precision >= means[:, None] / _WIDEST_RANGE
+        for place in np.flatnonzero(2 * np.count_nonzero(is_usual, axis=1) <= precision.shape[1]):
+            if (known := precision[place] > 0).any():
+                means[place] = min(means[place], _WIDEST_RANGE * np.median(precision[place][known]))
         return np.asarray(means)
 
     def second_moments(self) -> Floats:
@@ -125,14 +140,14 @@ class StudentDerivatives:
 
     def _through_shifts(self, on_shift: Floats) -> Floats:
         """The units' total of the scores in γ that those make."""
-        return self._data.on_common.transposed_times(self._unstandardised(on_shift).swapaxes(-1, -2))
+        return self._data.on_common.totals_with(self._unstandardised(on_shift))
 
     def _within_groups(self, units: slice) -> tuple[Floats, Floats, Floats]:
         """−½·dq and each group's score in (θ_g, Σ), as (groups, p + axes, units); and −2·p_ig·dw/dq."""
         u = self._normal_scores[..., units]
-        minus_half_dq = np.concatenate([u[:, : self._p], self._times_h(u**2 / 2, units)], axis=1)
+        minus_half_dq = np.concatenate([u[:, : self._p], self._times_h(u[:, self._on_axes] ** 2 / 2, units)], axis=1)
         scores = self._weights[:, None, units] * minus_half_dq
-        scores[:, self._p :] -= self._times_h(self._precision_diagonal[:, units], units) / 2
+        scores[:, self._p :] -= self._on_spread_precision[:, units] / 2
         return minus_half_dq, scores, 2 * self._expected_weights[:, units] / self._denominators[:, units]
 
     def _second_moments(self, units: slice) -> Floats:
@@ -147,16 +162,19 @@ class StudentDerivatives:
         weighted = self._weighted_scores[..., units]
         of_slopes = precision[:p, :p].reshape(p * p, -1)
         by_group[:, :p, :p] -= (self._expected_weights[:, units] @ of_slopes.T).reshape(-1, p, p)
-        precision = self._times_h(precision, units)
+        precision = self._times_h(precision[:, self._on_axes], units)
+        weighted = weighted[:, self._on_axes]
         by_group[:, :p, p:] -= (weighted.transpose(1, 0, 2) @ precision[:p].transpose(1, 2, 0)).transpose(1, 2, 0)
-        products = self._times_h(np.einsum("gbi,gdi->bdi", weighted, self._normal_scores[..., units]), units)
+        precision = precision[self._on_axes]
+        u = self._normal_scores[:, self._on_axes, units]
+        products = self._times_h(np.einsum("gbi,gdi->bdi", weighted, u), units)
         of_spread = np.einsum("bdi,bdi->bd", precision, self._counted[units] / 2 * precision - products)
 
         moments = np.zeros((len(self.scores), len(self.scores)))
         spread = slice(len(by_group) * p, None)
         for g, of_group in enumerate(by_group):
             moments[g * p : (g + 1) * p, g * p : (g + 1) * p] = of_group[:p, :p]
-        moments[: spread.start, spread] = by_group[:, :p, p:].reshape(spread.start, -1)
+        moments[: spread.start, spread] = by_group[:, :p, p:].reshape(spread.start, len(precision))
         moments[spread, : spread.start] = moments[: spread.start, spread].T
         moments[spread, spread] = by_group[:, p:, p:].sum(axis=0) + of_spread
         return moments
@@ -173,7 +191,7 @@ class StudentDerivatives:
                 on_common = on_common.after(np.ascontiguousarray(roots[..., units].transpose(2, 0, 1)))
                 squares += on_common.column_squares()
             with_others, with_itself = self._on_shift_information(units)
-            information[:-count] += on_common.transposed_times(with_others.swapaxes(1, 2))
+            information[:-count] += on_common.totals_with(with_others)
             information[-count:] += on_common.gram(np.ascontiguousarray(with_itself.T))
         return information, squares
 
@@ -192,7 +210,8 @@ class StudentDerivatives:
             with_others[g * p : (g + 1) * p] += weights[g] * columns[:p] - factors[g, :p, None] * misfits[g]
         with_spread = with_others[len(misfits) * p :]
         with_spread -= np.einsum("gdi,gai->dai", factors[:, p:], misfits)
-        with_spread += self._times_h(self._weighted_scores[..., units].sum(axis=0), units)[:, None] * columns
+        totals = self._times_h(self._weighted_scores[:, self._on_axes, units].sum(axis=0), units)
+        with_spread += totals[:, None] * columns[self._on_axes]
 
         scaled = (weight_slope + weights * self._weights[:, units])[:, None] * misfits
         with_itself = on_shift[:, None] * on_shift - np.einsum("gai,gci->aci", scaled, misfits)

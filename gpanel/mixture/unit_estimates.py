@@ -22,7 +22,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from gpanel._typing import Bools, Floats, Ints
-from gpanel.linalg import inverse_cholesky, solve_vectors, with_ridge
+from gpanel.linalg import combined, inverse_cholesky, solve_vectors, with_ridge
 from gpanel.mixture.by_group import DensitiesByGroup
 from gpanel.mixture.parameters import Parameters
 from gpanel.mixture.student_derivatives import StudentDerivatives
@@ -47,7 +47,8 @@ class Standardised(NamedTuple):
 
     def misfits(self, centres: Floats) -> Floats:
         """As (groups, p, units)."""
-        return np.asarray(self.z_scores - np.tensordot(centres, self.columns, 1))
+        fitted = combined(centres, self.columns)
+        return np.subtract(self.z_scores, fitted, out=fitted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,10 @@ class UnitEstimates:
         return StudentDensities(self, own, standardised, standardised.misfits(own.centres), extras)
 
     def sample(self, size: int) -> UnitEstimates:
-        return self.take(self.sampled(size))
+        """The same object at each call, since every number of groups needs what it has worked out."""
+        if size not in self._samples:
+            self._samples[size] = self.take(self.sampled(size))
+        return self._samples[size]
 
     def sampled(self, size: int) -> Ints:
         """So many units, at even steps through an order of them."""
@@ -147,7 +151,7 @@ class UnitEstimates:
             z_scores = z_scores - self.on_common.times(common).T
         if not spread.any():
             return Standardised(columns, z_scores, None)
-        scatter = self.times_spread_weights(np.einsum("bai,bci->aci", np.tensordot(spread, columns, 1), columns))
+        scatter = self.times_spread_weights(np.einsum("bai,bci->aci", combined(spread, columns), columns))
         scatter += np.eye(len(spread))[..., None]
         roots = inverse_cholesky(scatter)
         return Standardised(np.einsum("aci,bci->bai", roots, columns), np.einsum("aci,ci->ai", roots, z_scores), roots)
@@ -168,9 +172,7 @@ class UnitEstimates:
 
     def explored(self, n_groups: int) -> UnitEstimates:
         """The units that stand for a large panel where many starts are tried."""
-        if n_groups not in self._samples:
-            self._samples[n_groups] = self.take(self.explored_units(n_groups))
-        return self._samples[n_groups]
+        return self.sample(len(self.explored_units(n_groups)))
 
     def explored_units(self, n_groups: int) -> Ints:
         size = EXPLORED_UNITS * n_groups
@@ -185,6 +187,15 @@ class UnitEstimates:
         return _student_constants(self.df, self.rank)
 
     @cached_property
+    def total_constant(self) -> float:
+        return float(self.constants.sum())
+
+    @cached_property
+    def minus_powers(self) -> Floats:
+        """−(ν_i + k_i)/2."""
+        return -(self.df + self.rank) / 2
+
+    @cached_property
     def floors(self) -> Floats:
         """log(ε·c_i) less the unit's constant, where c_i is a Cauchy density about as wide as all the estimates.
 
@@ -194,7 +205,8 @@ class UnitEstimates:
         slopes = own_slopes(self.precision, (self.z_scores[:, None] @ self.precision_roots)[:, 0])[self.rank > 0]
         middle = np.median(slopes, axis=0)
         widths = np.quantile((slopes - middle) ** 2, OUTLIER_WIDTH, axis=0)
-        wide = replace(self, spread_weights=None).standardised(np.diag(widths), np.zeros(0))
+        unweighted = self if self.spread_weights is None else replace(self, spread_weights=None)
+        wide = unweighted.standardised(np.diag(widths), np.zeros(0))
         # Without a bound, a far enough outlier would be worth a group of its own, at the price of merging two others.
         distances = np.minimum((wide.misfits(middle[None])[0] ** 2).sum(axis=0), FARTHEST_OUTLIER**2)
         logs = _student_constants(np.ones(1), self.rank) - (1 + self.rank) / 2 * np.log1p(distances)
@@ -229,16 +241,16 @@ class StudentDensities:
         if extras is not None:
             self.distances = np.maximum(self.distances + extras, -data.df / 2)  # the density must stay finite
         self.logs = np.log1p(self.distances / data.df)
-        self.logs *= -(data.df + data.rank) / 2
+        self.logs *= data.minus_powers
         self.logs += standardised.log_determinants
-        self.rest = float(data.constants.sum() - data.common_information @ at.common**2 / 2)
+        self.rest = float(data.total_constant - data.common_information @ at.common**2 / 2)
 
     @property
     def floors(self) -> Floats:
         return self.data.floors
 
-    def derivatives(self, probabilities: Floats) -> StudentDerivatives:
-        return StudentDerivatives(self, probabilities)
+    def derivatives(self, probabilities: Floats, in_spread: bool = True) -> StudentDerivatives:
+        return StudentDerivatives(self, probabilities, in_spread)
 
 
 def own_slopes(precision: Floats, moments: Floats) -> Floats:

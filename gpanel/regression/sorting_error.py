@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,30 +49,36 @@ class SortingError:
 class Influences:
     """c and d of :class:`SortingError` as (units, coefficients), and the ``error`` that they make.
 
-    One group has no such error.
+    One group has no such error, and no ``centres``. ``units_in_doubt`` is each group's Σ_i p_ig·(1 − p_ig).
     """
 
     known: Floats
     from_sorting: Floats
-    error: SortingError | None
+    units_in_doubt: Floats
+    centres: CentreErrors | None
 
     @classmethod
     def of(cls, by_group: Floats, probabilities: Floats, informative: Bools, errors: CentreErrors | None) -> Influences:
         """From each unit's influence if it were in each group, as (coefficients, groups, units)."""
         known = np.einsum("kgi,gi->ik", by_group, probabilities)
-        if errors is None or len(probabilities) == 1:
-            return cls(known, np.zeros_like(known), None)
-        if not known.size:
-            return cls(known, known, SortingError.of(known, known))
-        from_sorting = errors.uncertainty.influence_on_expectations(by_group)
-        error = SortingError.of(known, from_sorting)
-
-        # Where a group's units are in doubt, its regression follows its centre, and so shares the centre's widening.
         units_in_doubt = (probabilities * (1 - probabilities)) @ informative
-        follows = np.repeat(np.sqrt(units_in_doubt.clip(0, 1)), errors.n_slopes)
+        if errors is None or len(probabilities) == 1:
+            return cls(known, np.zeros_like(known), units_in_doubt, None)
+        from_sorting = errors.uncertainty.influence_on_expectations(by_group) if known.size else known
+        return cls(known, from_sorting, units_in_doubt, errors)
+
+    @cached_property
+    def error(self) -> SortingError | None:
+        if self.centres is None:
+            return None
+        error = SortingError.of(self.known, self.from_sorting)
+        if not self.known.size:
+            return error
+        # Where a group's units are in doubt, its regression follows its centre, and so shares the centre's widening.
+        follows = np.repeat(np.sqrt(self.units_in_doubt.clip(0, 1)), self.centres.n_slopes)
         rest = error.rest.copy()
-        rest[: len(follows), : len(follows)] += errors.widening() * np.outer(follows, follows)
-        return cls(known, from_sorting, replace(error, rest=rest))
+        rest[: len(follows), : len(follows)] += self.centres.widening() * np.outer(follows, follows)
+        return replace(error, rest=rest)
 
     @property
     def total(self) -> Floats:

@@ -91,12 +91,12 @@ class GivenUnits:
         mixture = candidate.refined(self.given.units, self.budget.max_iter, None)
         return mixture.renumbered(order_by_slopes(mixture.at.centres, self.is_intercept))
 
-    def conclude(self, mixture: Mixture) -> tuple[EstimateSorting, CentreErrors]:
+    def errors(self, mixture: Mixture) -> CentreErrors:
+        uncertainty = mixture.uncertainty(FirstStep.none(len(self.given.params)))
+        return CentreErrors.of_centres(uncertainty, np.diag(1 / self.given.scale), mixture.maxima.df)
+
+    def conclude(self, mixture: Mixture, errors: CentreErrors) -> EstimateSorting:
         given = self.given
-        fit, uncertainty = mixture.conclude(FirstStep.none(len(given.params)), given.scale)
+        fit = mixture.conclude(errors.uncertainty, given.scale).with_user_scale(np.diag(1 / given.scale), given.origin)
         centres = given.origin + mixture.at.centres / given.scale
-        to_user = np.diag(1 / given.scale)
-        sorting = EstimateSorting(
-            fit.with_user_scale(to_user, given.origin), Coefficients.from_vector(centres.ravel(), *centres.shape), given
-        )
-        return sorting, CentreErrors.of_centres(uncertainty, to_user, mixture.maxima.df)
+        return EstimateSorting(fit, Coefficients.from_vector(centres.ravel(), *centres.shape), given)

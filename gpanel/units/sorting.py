@@ -48,8 +48,11 @@ class UnitModel(Protocol[P]):
     def sort(self, candidate: Any) -> P:
         """A maximum of ``search`` in full precision, with the groups in the order of their centres."""
 
-    def conclude(self, mixture: P) -> tuple[Sorting[Any], CentreErrors | None]:
-        """What is kept of the mixture, and its errors. One group with a time path has none."""
+    def errors(self, mixture: P) -> CentreErrors:
+        """Those of the mixture's centres, on the user's scale."""
+
+    def conclude(self, mixture: P, errors: CentreErrors) -> Sorting[Any]:
+        """What is kept of the mixture, with all that the set must allow for."""
 
 
 class Classified(NamedTuple):

@@ -62,7 +62,7 @@ def test_the_covariance_against_numerical_derivatives(spread):
 
     def covariance(beyond):
         rivals = SimpleNamespace(beyond=lambda local: beyond)
-        return Uncertainty(final, first_step, rivals).of(on_centres, on_common)
+        return Uncertainty(final, first_step, lambda: rivals).of(on_centres, on_common)
 
     local = covariance(np.zeros((2, 2, 2)))
     assert_allclose(local, larger(inverse, sandwich), rtol=1e-3, atol=1e-7)

@@ -72,6 +72,18 @@ def test_the_derivatives_are_numerical_ones(shares, spread, unequal):
     assert_allclose(derivatives.of_expectations([values])[0], expectation.ravel(), atol=1e-5)
 
 
+@pytest.mark.parametrize("own_variances", [None, np.array([[0.1, 0.0], [0.3, 0.2], [0.0, 0.05]])])
+@pytest.mark.parametrize(("shares", "spread"), FORMS)
+def test_holding_the_spread_leaves_the_other_derivatives_as_they_are(shares, spread, own_variances):
+    point = replace(POINT, shares=shares, spread=spread, own_variances=own_variances)
+    likelihood = Likelihood(small_problem(1, n_common=2), point)
+    whole, held = Derivatives(likelihood), Derivatives(likelihood, in_spread=False)
+    others = np.delete(np.arange(len(point.vector)), point.slices[1])
+    assert_allclose(held.gradient, whole.gradient[others], atol=1e-10)
+    assert_allclose(held.information, whole.information[np.ix_(others, others)], atol=1e-10)
+    assert_allclose(held.scale, whole.scale[others])
+
+
 @pytest.mark.parametrize("with_spread", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_optimum_is_that_of_a_general_optimiser(seed, with_spread):
@@ -138,20 +150,25 @@ class CountDensities:
             rising + self.counts * centres - (self.counts + 1 / dispersion) * np.log(1 + dispersion * np.exp(centres))
         )
 
-    def derivatives(self, probabilities):
-        return NumericalDerivatives(self, probabilities)
+    def derivatives(self, probabilities, in_spread=True):
+        return NumericalDerivatives(self, probabilities, in_spread)
 
 
 class NumericalDerivatives:
-    def __init__(self, densities, probabilities):
-        def by_unit(point):
-            return np.log((probabilities * np.exp(densities.logs_at(point) - densities.logs)).sum(axis=0))
+    def __init__(self, densities, probabilities, in_spread):
+        free, held = np.split(densities.point, [len(densities.point) - (not in_spread)])
 
-        in_group = approx_fprime_cs(densities.point, lambda point: densities.logs_at(point).ravel())
-        self.scores = approx_fprime_cs(densities.point, by_unit)
+        def logs_at(point):
+            return densities.logs_at(np.append(point, held))
+
+        def by_unit(point):
+            return np.log((probabilities * np.exp(logs_at(point) - densities.logs)).sum(axis=0))
+
+        in_group = approx_fprime_cs(free, lambda point: logs_at(point).ravel()).reshape(-1, len(free))
+        self.scores = approx_fprime_cs(free, by_unit).reshape(-1, len(free))
         self.moves = probabilities[..., None] * (in_group.reshape(*probabilities.shape, -1) - self.scores)
         self.gradient = self.scores.sum(axis=0)
-        self.information = -approx_hess_cs(densities.point, lambda point: by_unit(point).sum(), epsilon=1e-5)
+        self.information = -approx_hess_cs(free, lambda point: by_unit(point).sum(), epsilon=1e-5)
         self.scale = (self.scores**2).sum(axis=0) + 1
 
     def scores_along(self, directions):
@@ -167,7 +184,7 @@ def test_another_likelihood_gets_groups_and_standard_errors():
     candidates = [Maxima(Search(data, n_groups, 16, 100, np.random.default_rng(0))) for n_groups in (1, 2, 3)]
     maxima = min(candidates, key=lambda each: each.bic)
     final = maxima.refined(data, 100, None)
-    _, uncertainty = final.conclude(FirstStep.none(200), np.ones(1))
+    uncertainty = final.uncertainty(FirstStep.none(200))
 
     order = np.argsort(final.at.centres[:, 0])
     totals = counts.reshape(2, 100).sum(axis=1)

@@ -138,10 +138,18 @@ class LikelihoodUnits:
         """Each row's index at its unit's mean slopes, from which the second step can start."""
         return self.evidence.likelihoods.index_at(mixture.probabilities.T @ mixture.at.centres)
 
-    def conclude(self, mixture: Mixture) -> tuple[LikelihoodSorting, CentreErrors]:
+    def errors(self, mixture: Mixture) -> CentreErrors:
+        likelihoods = self.evidence.likelihoods
+        columns = likelihoods.columns
+        to_user = np.zeros((likelihoods.panel.n_slopes, len(columns)))
+        to_user[columns, np.arange(len(columns))] = 1 / likelihoods.scale
+        uncertainty = mixture.uncertainty(FirstStep.none(len(self.places)))
+        return CentreErrors.of_centres(uncertainty, to_user, mixture.maxima.df)
+
+    def conclude(self, mixture: Mixture, errors: CentreErrors) -> LikelihoodSorting:
         likelihoods = self.evidence.likelihoods
         columns, scale = likelihoods.columns, likelihoods.scale
-        fit, uncertainty = mixture.conclude(FirstStep.none(len(self.places)), scale)
+        fit = mixture.conclude(errors.uncertainty, scale)
         fit = fit.with_user_scale(likelihoods.to_user, self.pooled.slopes[0, columns])
 
         tests = None
@@ -151,11 +159,7 @@ class LikelihoodUnits:
             tests = PairTests(placed(roots), placed(variances), placed(df, default=1.0))
         dispersion = float(np.median(self.evidence.dispersion.factors))
         fit = fit.among(self.places, self.n_units)
-        sorting = LikelihoodSorting(fit, self._centres(mixture), dispersion, likelihoods.exact, tests)
-
-        to_user = np.zeros((likelihoods.panel.n_slopes, len(columns)))
-        to_user[columns, np.arange(len(columns))] = 1 / scale
-        return sorting, CentreErrors.of_centres(uncertainty, to_user, mixture.maxima.df)
+        return LikelihoodSorting(fit, self._centres(mixture), dispersion, likelihoods.exact, tests)
 
     def _centres(self, mixture: Mixture) -> Coefficients:
         """The mixture's centres on the user's scale. The sorting has no common coefficients to report."""

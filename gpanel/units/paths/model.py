@@ -102,19 +102,23 @@ class PathUnits:
     def sort(self, candidate: PathMaxima) -> Mixture:
         return candidate.at_likeliest_drift().mixture(self.budget.max_iter)
 
-    def conclude(self, mixture: Mixture) -> tuple[PathSorting, CentreErrors]:
+    def errors(self, mixture: Mixture) -> CentreErrors:
+        """The centres stand for none of the user's coefficients."""
+        uncertainty = mixture.uncertainty(self.scores.first_step)
+        errors = CentreErrors.of_centres(uncertainty, np.zeros((0, mixture.at.centres.shape[1])), mixture.maxima.df)
+        return replace(errors, on_common=np.zeros((0, len(mixture.at.common))))
+
+    def conclude(self, mixture: Mixture, errors: CentreErrors) -> PathSorting:
         at, units = mixture.at, mixture.likelihood.data.approximation
         n_groups, size = at.centres.shape
-        fit, uncertainty = mixture.conclude(self.scores.first_step, np.ones(size))
+        fit = mixture.conclude(errors.uncertainty, np.ones(size))
         fit = replace(fit, probabilities=mixture.probabilities, outliers=fit.outliers | _are_undescribed(self.scores))
-        errors = CentreErrors.of_centres(uncertainty, np.zeros((0, size)), mixture.maxima.df)
-        errors = replace(errors, on_common=np.zeros((0, len(at.common))))
         autocorrelation = self.scores.autocorrelation
         if n_groups == 1:
-            return PathSorting(fit, self._centres(at), autocorrelation, autocorrelation), errors
+            return PathSorting(fit, self._centres(at), autocorrelation, autocorrelation)
         tested = Misfits(units.precision_roots, units.misfits(at), units.df, units.rank > 0)
         separation = nearest_separation(mixture.likelihood)
-        return PathSorting(fit, self._centres(at), autocorrelation, autocorrelation, tested, separation), errors
+        return PathSorting(fit, self._centres(at), autocorrelation, autocorrelation, tested, separation)
 
     def _centres(self, at: Parameters) -> Coefficients:
         """The mixture's coefficients on the user's regressors."""

@@ -110,26 +110,28 @@ class SlopeUnits:
         panel = self.weighted.panel
         if panel.columns.endogenous:
             return mixture.renumbered(
-                partition_order(panel, mixture.probabilities.argmax(axis=0), self._centres(mixture))
+                partition_order(panel, mixture.probabilities.argmax(axis=0), self.centres(mixture))
             )
         kept = self.data.common.products.basis.kept
         return mixture.renumbered(slope_order(panel, kept, _coefficients(self.data, mixture.at)))
 
-    def conclude(self, mixture: Mixture) -> tuple[SlopeSorting, CentreErrors]:
+    def errors(self, mixture: Mixture) -> CentreErrors:
+        common = self.data.common
+        uncertainty = mixture.uncertainty(self.data.first_step)
+        to_user = _to_user(common, mixture.at.centres.shape)
+        return CentreErrors(uncertainty, *to_user, common.products.panel.n_slopes, mixture.maxima.df)
+
+    def conclude(self, mixture: Mixture, errors: CentreErrors) -> SlopeSorting:
         data, at = self.data, mixture.at
-        fit, uncertainty = mixture.conclude(data.first_step, data.units.scale)
+        fit = mixture.conclude(errors.uncertainty, data.units.scale)
         products = data.common.products
         columns = products.panel.columns
-        errors = CentreErrors(
-            uncertainty, *_to_user(data.common, at.centres.shape), columns.n_slopes, mixture.maxima.df
-        )
-
         kept = products.basis.kept[columns.x]
         to_user = errors.on_centres[columns.x][kept, : at.centres.shape[1]].T
         origin = _coefficients(data, at).slopes[0, kept] - at.centres[0] @ to_user
-        sorting = SlopeSorting(
+        return SlopeSorting(
             mixture=fit.with_user_scale(to_user, origin),
-            centres=self._centres(mixture),
+            centres=self.centres(mixture),
             weighting=self.weighting,
             rho=self.weighted.panel.rho,
             unit_weights=self.unit_weights,
@@ -137,9 +139,8 @@ class SlopeUnits:
             corrected=self.corrected,
             measured=(replace(data.units, misfits=data.estimates.misfits(at)), data.noise),
         )
-        return sorting, errors
 
-    def _centres(self, mixture: Mixture) -> Coefficients:
+    def centres(self, mixture: Mixture) -> Coefficients:
         """With instruments the mixture gives only the groups, and 2SLS on the weighted data the coefficients."""
         panel = self.weighted.panel
         labels = mixture.probabilities.argmax(axis=0)
