@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from gpanel._typing import Bools, Floats, Ints
+from gpanel.grouping.convex_step import ConvexStep, Solved
 from gpanel.linalg import TINY, inverse_roots
 from gpanel.panel import Effects
 from gpanel.regression.products import Products
@@ -19,14 +19,6 @@ PENALTY_GRID = tuple(0.2 * 10 ** (step / 9) for step in range(-6, 13, 2))
 
 _TOLERANCE = 1e-6  # of the spread of the units' own slopes
 _ROUNDING = 1e-10  # of their size
-_MAX_STEPS = 200  # a safeguard on the Newton steps in v
-_CONVERGED = 1e-14  # a promised decrease below this share of the objective is rounding
-_SUFFICIENT_DECREASE = 1e-4  # Armijo's rule: the share of its promise that a step must deliver
-_LEAST_DAMPING = 1e-9  # not 0, since the Hessian can be singular when no unit is fused
-_DAMPING_FACTOR = 30  # large, so that a few refusals lead from Newton's step to the safe one
-
-_MAX_LENGTH_STEPS = 50  # a safeguard on the Newton steps in ‖δ_i‖
-_LENGTH_TOLERANCE = 1e-11  # in the equation for ‖δ_i‖; safely above rounding, so that it can be met
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,18 +111,21 @@ class ClassifierLasso:
         """
         own = self.own_slopes
         distances = np.tile(np.linalg.norm(own, axis=1), (n_groups, 1))
-        offsets = np.zeros((n_groups, *own.shape))
-        points = np.zeros((n_groups, len(self.step.pooled)))
-        centres = points[:, self.columns.x]  # a view; the rest of a point is the common coefficients
+        solved = [self.step.origin()] * n_groups
+        converged = False
         for cycle in range(max_iter):
-            before = centres.copy()
+            before = self._centres(solved)
             for k in range(n_groups):
                 costs = 0.5 * tuning * self.rows_per_unit * np.delete(distances, k, axis=0).prod(axis=0)
-                points[k], offsets[k] = self.step.solve(costs, points[k])
-                distances[k] = np.linalg.norm(offsets[k], axis=1)
-            if cycle > 0 and np.abs(centres - before).max() <= self.settled:
-                return centres, offsets, True
-        return centres, offsets, False
+                solved[k] = self.step.solve(costs, solved[k])
+                distances[k] = solved[k].lengths
+            if converged := bool(cycle > 0 and np.abs(self._centres(solved) - before).max() <= self.settled):
+                break
+        return self._centres(solved), np.array([self.step.offsets(each) for each in solved]), converged
+
+    def _centres(self, solved: list[Solved]) -> Floats:
+        """The rest of each point is the common coefficients."""
+        return np.array([each.point[self.columns.x] for each in solved])
 
     def _offset(self, common: Floats) -> Floats:
         """The slopes of a unit whose coefficients on x* are 0, since w* and y* contain x."""
@@ -161,148 +156,3 @@ def _nearest(distances: Floats) -> tuple[Ints, int]:
         spare = np.bincount(labels, minlength=n_groups)[labels] > 1
         labels[np.where(spare, distances[group], np.inf).argmin()] = group
     return labels, len(empty)
-
-
-# The convex step of the Classifier-Lasso: unit slopes shrunk towards one free centre.
-#
-# Su, Shi and Phillips (2016) cycle over the groups. With the distances to the other groups held fixed, their
-# product penalty becomes a cost c_i on each unit's distance to this group's centre.
-
-
-@dataclass(frozen=True, eq=False)
-class ConvexStep:
-    """Minimise over the centre α, the common coefficients γ and each β_i = α + δ_i
-
-        ½ Σ_i (β_i'A_iβ_i − 2 b_i'β_i + 2 β_i'B_iγ) + ½ γ'γ + Σ_i c_i ‖δ_i‖
-
-    Given v = (α, γ), each δ_i solves a scalar equation in the eigenbasis of A_i. What remains is
-    smooth and convex in v, and damped Newton steps minimise it. A unit that is fused with the centre
-    has δ_i exactly 0.
-
-    Attributes
-    ----------
-    axes : (units, p, p)
-    curvature : (units, p)
-        The eigenvectors (as rows) and descending eigenvalues λ of each A_i, with 1 in place of a zero.
-    design : (units, p, p + common)
-    target : (units, p)
-        [A_i, B_i] and b_i on those axes; zero on an axis where the unit has no variation.
-    pooled : (p + common, p + common)
-    pooled_target : (p + common,)
-        The quadratic in v when every δ_i is 0.
-    scale : float
-        The size of the objective, against which convergence is judged.
-    """
-
-    axes: Floats
-    curvature: Floats
-    design: Floats
-    target: Floats
-    pooled: Floats
-    pooled_target: Floats
-    scale: float
-
-    @classmethod
-    def build(cls, roots: Floats, moment: Floats, coupling: Floats, scale: float) -> ConvexStep:
-        """From ``roots`` (units, p, p) with ``roots' roots`` = A_i, b_i (units, p) and B_i (units, p, common)."""
-        _, singular, axes = np.linalg.svd(roots)
-        # Null directions are rows of exact zeros in ``roots``, so the rank needs no tolerance.
-        rank = roots.any(axis=2).sum(axis=1)
-        varies = np.arange(roots.shape[1]) < rank[:, None]
-        curvature = np.where(varies, singular**2, 1.0)
-        design = np.concatenate([singular[..., None] ** 2 * axes, axes @ coupling], axis=2) * varies[..., None]
-        target = np.einsum("iab,ib->ia", axes, moment) * varies
-
-        # pooled = [[ΣA_i, ΣB_i], [ΣB_i', I]]
-        _, n_slopes, n_common = coupling.shape
-        slope_rows = np.concatenate([roots.transpose(0, 2, 1) @ roots, coupling], axis=2).sum(axis=0)
-        common_rows = np.hstack([slope_rows[:, n_slopes:].T, np.eye(n_common)])
-        pooled = np.vstack([slope_rows, common_rows])
-        pooled_target = np.concatenate([moment.sum(axis=0), np.zeros(n_common)])
-        return cls(axes, curvature, design, target, pooled, pooled_target, scale)
-
-    def solve(self, costs: Floats, start: Floats) -> tuple[Floats, Floats]:
-        """The minimising v (p + common,) and δ (units, p) for the c_i in ``costs``, from v = ``start``."""
-        point = start
-        damping = _LEAST_DAMPING
-        value, offsets = self._profile(point, costs)
-        stacked_design = self.design.reshape(-1, len(point))
-        for _ in range(_MAX_STEPS):
-            # By the envelope theorem, the response of δ to v does not enter the gradient.
-            gradient = self.pooled @ point - self.pooled_target + offsets.ravel() @ stacked_design
-            hessian = self._hessian(offsets, costs)
-            while True:
-                step, damping = self._damped_step(gradient, hessian, damping)
-                promised = -gradient @ step
-                trial_value, trial_offsets = self._profile(point + step, costs)
-                converged = promised <= _CONVERGED * self.scale
-                delivered = trial_value <= value - _SUFFICIENT_DECREASE * promised
-                # ``pooled`` bounds the Hessian, so a damping of 1 always gives a descent step.
-                if converged or delivered or damping > 1:
-                    break
-                damping *= _DAMPING_FACTOR
-            point = point + step
-            value = trial_value
-            offsets = trial_offsets
-            damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
-            if converged:
-                break
-        return point, np.einsum("iab,ia->ib", self.axes, offsets)
-
-    def _damped_step(self, gradient: Floats, hessian: Floats, damping: float) -> tuple[Floats, float]:
-        """−(H + damping · pooled)⁻¹g, and the damping, raised until that matrix is positive definite."""
-        while True:
-            try:
-                factor = cho_factor(hessian + damping * self.pooled, check_finite=False)
-                return -cho_solve(factor, gradient), damping
-            except np.linalg.LinAlgError:
-                damping *= _DAMPING_FACTOR
-
-    def _profile(self, point: Floats, costs: Floats) -> tuple[float, Floats]:
-        """The objective with every δ_i at its best, and those δ_i on the units' axes, as (units, p)."""
-        scores = self.target - self.design @ point  # s_i = b_i − A_iα − B_iγ
-        score_norms = np.sqrt((scores**2).sum(axis=1))
-        # δ_i = 0 meets the subgradient condition exactly when ‖s_i‖ ≤ c_i.
-        apart = score_norms > costs
-        offsets = np.zeros_like(scores)
-        offsets[apart] = _unfused_offsets(
-            scores[apart], score_norms[apart, None], self.curvature[apart], costs[apart, None]
-        )
-        all_fused = 0.5 * point @ self.pooled @ point - self.pooled_target @ point
-        saved = 0.5 * (self.curvature * offsets**2).sum()
-        return float(all_fused - saved), offsets
-
-    def _hessian(self, offsets: Floats, costs: Floats) -> Floats:
-        """The profile's Hessian in v: ``pooled`` less Σ design_i' (dδ_i/ds_i) design_i over the unfused units."""
-        length = np.sqrt((offsets**2).sum(axis=1))
-        apart = length > 0
-        design = self.design[apart]
-        curvature = self.curvature[apart]
-        direction = offsets[apart] / length[apart, None]  # u = δ/‖δ‖
-        shrink = (costs[apart] / length[apart])[:, None]  # μ = c/‖δ‖
-        # dδ/ds is the inverse of diag(λ + μ) − μuu'. By Sherman and Morrison's formula, with D = diag(λ + μ)⁻¹,
-        # that is D + Duu'D · μ / (u'diag(λ)Du).
-        diagonal = 1.0 / (curvature + shrink)
-        along = np.einsum("ia,iav->iv", diagonal * direction, design)
-        weight = shrink / (direction**2 * curvature * diagonal).sum(axis=1, keepdims=True)
-        scaled = (design * np.sqrt(diagonal)[..., None]).reshape(-1, len(self.pooled))
-        return self.pooled - scaled.T @ scaled - (along * weight).T @ along
-
-
-def _unfused_offsets(score: Floats, score_norm: Floats, curvature: Floats, cost: Floats) -> Floats:
-    """δ = st / (λt + c) for units with ‖s‖ > c, where t = ‖δ‖ solves ‖s / (λt + c)‖ = 1.
-
-    s and λ are (units, p); ‖s‖ and c are (units, 1).
-    """
-    # The reciprocal of that norm is concave and nearly linear in t, so Newton's method rises to the root
-    # from this lower bound.
-    length = (score_norm - cost) / curvature[:, :1]
-    for _ in range(_MAX_LENGTH_STEPS):
-        denominator = curvature * length + cost
-        squares = (score / denominator) ** 2
-        squared_norm = squares.sum(axis=1, keepdims=True)
-        if not (squared_norm > 1 + _LENGTH_TOLERANCE).any():
-            break
-        decline = (squares * curvature / denominator).sum(axis=1, keepdims=True)  # −½ d(norm²)/dt
-        length += squared_norm * (np.sqrt(squared_norm) - 1) / decline
-    return score * length / (curvature * length + cost)

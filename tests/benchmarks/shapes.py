@@ -18,8 +18,9 @@ def panel(entity, time, entities_per_unit=1, n_slopes=3, n_groups=4):
     rng = np.random.default_rng(0)
     unit = entity // entities_per_unit
     group = unit % n_groups
+    slopes = rng.uniform(-1, 1, (n_groups, n_slopes))  # drawn first, so that they are the same at every size
     x = rng.normal(size=(len(unit), n_slopes))
-    index = (x * rng.uniform(-1, 1, (n_groups, n_slopes))[group]).sum(axis=1)
+    index = (x * slopes[group]).sum(axis=1)
     effects = rng.normal(size=entity.max() + 1)[entity] + rng.normal(size=time.max() + 1)[time]
     noise = rng.normal(size=len(unit))
     data = pd.DataFrame(x, columns=[f"x{k + 1}" for k in range(n_slopes)])

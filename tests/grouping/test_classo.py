@@ -7,7 +7,7 @@ from panels import make_panel, model, truth
 from scipy.optimize import minimize
 
 from gpanel import DataError, GPanelWarning, IdentificationWarning
-from gpanel.grouping.classo import ConvexStep
+from gpanel.grouping.convex_step import ConvexStep
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -22,7 +22,8 @@ def test_convex_step_against_a_general_solver(seed):
     costs[1] *= seed % 3 > 0
     roots = np.linalg.qr(x, mode="r") * (np.arange(p) < np.linalg.matrix_rank(x)[:, None])[..., None]
     problem = ConvexStep.build(roots, np.einsum("itp,it->ip", x, y), x.transpose(0, 2, 1) @ common, (y**2).sum())
-    point, offsets = problem.solve(costs, np.zeros(p + width))
+    solved = problem.solve(costs, problem.solve(2 * costs, problem.origin()) if seed > 3 else problem.origin())
+    point, offsets = solved.point, problem.offsets(solved)
 
     def objective(v, smoothing=0.0):
         delta = v[p + width :].reshape(n_units, p)
