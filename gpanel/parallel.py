@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -25,8 +26,11 @@ class _NoBar:
 
 @contextmanager
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Iterator[Any]:
-    """A tqdm bar: at once if ``progress``, never if ``False``, and by default once work runs long."""
-    if progress is False:
+    """A tqdm bar: at once if ``progress``, never if ``False``, and by default once work runs long.
+
+    By default there is none in a log, where each update would be a line of its own.
+    """
+    if progress is False or (progress is None and not _is_watched()):
         yield _NoBar()
         return
     with warnings.catch_warnings():
@@ -35,6 +39,13 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None) ->
         from tqdm.auto import tqdm
     with tqdm(total=total, desc=label, leave=False, delay=0 if progress else QUIET_SECONDS) as bar:
         yield bar
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal, or the output of a notebook's cell."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    is_terminal = getattr(sys.stderr, "isatty", bool)  # a program without a console has no stream at all
+    return hasattr(shell, "kernel") or bool(is_terminal())
 
 
 @functools.cache

@@ -1,6 +1,8 @@
 """Parallel work gives the serial result, on processes and on a Dask cluster."""
 
+import sys
 import time
+from types import SimpleNamespace
 
 import joblib
 import pytest
@@ -71,8 +73,13 @@ def test_progress_is_silent_on_quick_work_and_shows_on_request(capsys):
     assert "Bootstrap" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("progress", "shown"), [(None, True), (False, False)])
-def test_progress_appears_on_long_work(progress, shown, capsys, monkeypatch):
+@pytest.mark.parametrize("output", ["terminal", "notebook", "log"])
+@pytest.mark.parametrize("progress", [None, False, True])
+def test_progress_appears_on_long_work_but_not_in_logs(progress, output, capsys, monkeypatch):
+    parallel.run_tasks(abs, [], n_jobs=1, progress=True, label="Loading tqdm")
     monkeypatch.setattr(parallel, "QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: output == "terminal")
+    shell = SimpleNamespace(kernel=object()) if output == "notebook" else None
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     parallel.run_tasks(time.sleep, [0.15, 0.15], n_jobs=1, progress=progress, label="Waiting")
-    assert ("Waiting" in capsys.readouterr().err) == shown
+    assert ("Waiting" in capsys.readouterr().err) == (output != "log" if progress is None else progress)
