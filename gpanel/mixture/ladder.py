@@ -29,33 +29,50 @@ class Ladder:
 
     def climb(self, tick: Callable[[], object]) -> dict[int, Maxima]:
         """The candidates by their number of groups. ``tick`` is told of each new one."""
-        found = self._found
         while True:
-            if self._settle_last_glance():
-                continue
-            if self._more_could_win():
-                count = self._counts[len(found)]
-                found[count] = self._first_look(count)
-                tick()
-                continue
-            bics = contending_bics(list(found.values()))
-            leader = self._counts[int(bics.argmin())]
-            if found[leader].effort < Effort.FULL:
-                self._search_in_full(leader)
-                continue
-            # Those within CLOSE_BIC matter too, since the summary names them.
-            unsettled = [
-                count
-                for count, each in found.items()
-                if each.effort < Effort.FULL and each.bic - each.slack < bics.min() + CLOSE_BIC
-            ]
-            if not unsettled:
-                return found
-            count = min(unsettled, key=lambda count: found[count].bic)
-            if found[count].effort == Effort.GLANCE:
-                found[count] = self._search(count, Effort.ROUGH)
-            else:
-                self._search_in_full(count)
+            if not self._is_gaining():
+                if self._refine_a_contender():
+                    continue
+                if not self._more_could_win():
+                    return self._found
+            count = self._remaining[0]
+            known = self._richest if count == self._counts[-1] else None
+            self._found[count] = known or self._search(count, Effort.GLANCE)
+            tick()
+
+    @property
+    def _remaining(self) -> Sequence[int]:
+        """The numbers that are yet to be tried."""
+        if self._trusts_exact_fits and leave_nothing_to_explain(list(self._found.values())):
+            return ()
+        return self._counts[len(self._found) :]
+
+    def _is_gaining(self) -> bool:
+        """Whether the last number leads. A spread can hide the gain of one group, so its leader gets a second try."""
+        if not self._found or not self._remaining:
+            return bool(self._remaining)
+        candidates = list(self._found.values())
+        leader = int(contending_bics(candidates).argmin())
+        return len(candidates) - 1 - leader <= candidates[leader].has_spread
+
+    def _refine_a_contender(self) -> bool:
+        """The leader first. Those within ``CLOSE_BIC`` of it matter too, since the summary names them."""
+        found = self._found
+        bics = contending_bics(list(found.values()))
+        leader = self._counts[int(bics.argmin())]
+        unsettled = [
+            count
+            for count, each in found.items()
+            if each.effort < Effort.FULL and each.bic - each.slack < bics.min() + CLOSE_BIC
+        ]
+        if not unsettled:
+            return False
+        count = leader if leader in unsettled else min(unsettled, key=lambda count: found[count].bic)
+        if count != leader and found[count].effort == Effort.GLANCE:
+            found[count] = self._search(count, Effort.ROUGH)
+        else:
+            self._search_in_full(count)
+        return True
 
     def _search_in_full(self, count: int) -> None:
         """If its maximum has groups to spare, the rough searches with fewer may have missed theirs, so they follow."""
@@ -66,40 +83,18 @@ class Ladder:
             if fewer in self._found and self._found[fewer].effort < Effort.FULL:
                 self._found[fewer] = self._search(fewer, Effort.FULL)
 
-    def _settle_last_glance(self) -> bool:
-        """A sample can miss a small group. So the last number does not count as a loss while it may yet lead."""
-        if not self._found:
-            return False
-        count, last = list(self._found.items())[-1]
-        least = min(each.bic for each in self._found.values())
-        if last.effort > Effort.GLANCE or not last.bic - last.slack < least < last.bic:
-            return False
-        self._found[count] = self._search(count, Effort.ROUGH)
-        return True
-
-    def _first_look(self, count: int) -> Maxima:
-        if count == self._counts[-1] and self._richest is not None:
-            return self._richest
-        return self._search(count, Effort.GLANCE)
-
     def _more_could_win(self) -> bool:
         """While groups are too few, the gains of further ones can be small and then large, so one loss proves nothing.
 
         But no number has a higher likelihood than the largest. That bounds the BIC of all those in between.
         """
-        candidates = list(self._found.values())
-        remaining = self._counts[len(candidates) :]
-        if not remaining or (self._trusts_exact_fits and leave_nothing_to_explain(candidates)):
-            return False
-        if not candidates or len(remaining) == 1:
-            return True
-        bics = contending_bics(candidates)
-        if bics[-1] == bics.min():
-            return True
+        remaining = self._remaining
+        if len(remaining) < 2:
+            return bool(remaining)
         if self._richest is None:
             self._richest = self._search(remaining[-1], Effort.ROUGH)
         least_possible = self._richest.bic - (remaining[-1] - remaining[0]) * self._richest.charge_for_a_group
-        return bool(least_possible < bics.min())
+        return bool(least_possible < contending_bics(list(self._found.values())).min())
 
 
 def count_spare_groups(maxima: Maxima) -> int:
