@@ -38,8 +38,7 @@ from gpanel.regression.glm.families import Family
 from gpanel.regression.glm.integrated import is_short_binary
 from gpanel.regression.glm.rows import Observed, keep_rows, varying_rows
 from gpanel.regression.glm.solver import MOST_STEPS, Solution, solve, solve_effects, working_panel
-from gpanel.regression.glm.step import LikelihoodStep
-from gpanel.regression.sorting_error import SortingError
+from gpanel.regression.glm.step import LikelihoodStep, StepEstimates
 from gpanel.units.likelihoods.evidence import UnitEvidence
 from gpanel.units.likelihoods.expansion import UnitLikelihoods
 from gpanel.units.likelihoods.model import LikelihoodSorting, LikelihoodUnits
@@ -102,12 +101,14 @@ class GLMFitter:
             units = self._unit_model(max(numbers.counts))
             found = fit_soft(units, _ScoreEquations(self, units), numbers)
             warn_of_choice(found.choice, int(self.products.informative.sum()))
-            assert found.step is not None and isinstance(found.sorting, LikelihoodSorting)
-            probabilities = found.sorting.mixture.probabilities
+            sorting, converged, choice = found.sorting, found.converged, found.choice
+            assert found.step is not None and isinstance(sorting, LikelihoodSorting)
             error = None if found.influences is None else found.influences.error
-            state = self._finish(found.step, probabilities.argmax(axis=0), numbered(len(probabilities)), error)
-        fit = replace(state.fit, sorting=found.sorting, converged=found.converged)
-        return replace(state, fit=fit, selection=found.choice)
+            estimates = found.step.estimates(self.covariance_options, error)
+            del found, units  # they hold the rows once for each group
+            probabilities = sorting.mixture.probabilities
+            state = self._finish(estimates, probabilities.argmax(axis=0), numbered(len(probabilities)))
+        return replace(state, fit=replace(state.fit, sorting=sorting, converged=converged), selection=choice)
 
     def _unit_model(self, most_groups: int) -> LikelihoodUnits:
         if not self.products.n_slopes:
@@ -129,9 +130,11 @@ class GLMFitter:
     def _at_labels(self, labels: Ints, groups: pd.Index) -> GLMState:
         with one_blas_thread():
             step = self.step(np.eye(len(groups))[:, labels[self.units]], self.pooled_index, groups)
-            return self._finish(step, labels, groups, None)
+            estimates = step.estimates(self.covariance_options, None)
+            del step
+            return self._finish(estimates, labels, groups)
 
-    def _finish(self, step: LikelihoodStep, labels: Ints, groups: pd.Index, error: SortingError | None) -> GLMState:
+    def _finish(self, step: StepEstimates, labels: Ints, groups: pd.Index) -> GLMState:
         observed = self.observed
         panel = self.data.sample.panel
         effects = solve_effects(observed, labels[self.units], step.reported, self.estimation.max_iter)
@@ -140,15 +143,15 @@ class GLMFitter:
         informative[self.units] = self.products.informative
         at_maximum = effects
         if step.correction is not None:
-            uncorrected = step.solution.fit.coefficients
-            at_maximum = solve_effects(observed, labels[self.units], uncorrected, self.estimation.max_iter)
+            del effects, at_maximum
+            at_maximum = solve_effects(observed, labels[self.units], step.uncorrected, self.estimation.max_iter)
         log_likelihood, deviance = observed.log_likelihood_and_deviance(at_maximum.index)
         fit = GLMFit(
             metadata=self.metadata,
             groups=groups,
             labels=labels,
             coefficients=replace(step.reported, paths=paths),
-            uncorrected=step.solution.fit.coefficients,
+            uncorrected=step.uncorrected,
             kept=self.products.basis.kept,
             seen=panel.effects.seen(panel, labels, len(groups)),
             n_parameters=step.n_parameters,
@@ -169,8 +172,7 @@ class GLMFitter:
         if self.options.clusters is not None or self.covariance_options.by_default:
             every_row = np.ones(panel.n_rows, dtype=bool)
             clusters = plan_covariance(self.options, self.data, self.metadata, every_row)[0].clusters
-        covariance = step.covariance(self.covariance_options, error)
-        return GLMState(fit, covariance, data=self.data, offsets=self.offsets, clusters=clusters)
+        return GLMState(fit, step.covariance, data=self.data, offsets=self.offsets, clusters=clusters)
 
     def _require_solved(self, solution: Solution, groups: pd.Index | None) -> None:
         if solution.diverging.any():

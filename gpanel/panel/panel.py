@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from gpanel._typing import Bools, Floats, Ints
 from gpanel.panel.columns import Columns
 from gpanel.panel.effects import Effects
 from gpanel.panel.layout import Layout, gather
+from gpanel.panel.on_demand import on_demand
 from gpanel.panel.segments import Segments
 
 R = TypeVar("R")
@@ -106,6 +107,11 @@ class Panel(Layout):
         entities = Segments.from_lengths(self.entities.lengths[self.members.rows(units)])
         return self._select(self.units.rows(units), entities, Segments.from_lengths(self.units.lengths[units]))
 
+    def copies_of_units(self, units: Ints, rows: Ints) -> Panel:
+        """:meth:`take_units`, given those units' ``rows``. A large panel's series are read on demand, not copied."""
+        bare = replace(self, values=self.values[:0]).take_units(units)
+        return replace(bare, values=on_demand(bare, len(self.values), partial(_taken, self.values, rows)))
+
     def take_rows(self, keep: Bools) -> tuple[Panel, Ints]:
         """The panel of the rows marked, and the units that still have rows."""
         rows = np.flatnonzero(keep)
@@ -184,6 +190,10 @@ class Panel(Layout):
             entities=entities,
             units=units,
         )
+
+
+def _taken(values: Floats, rows: Ints, part: slice) -> Floats:
+    return values.take(rows[part], axis=1)
 
 
 @dataclass(frozen=True)

@@ -108,8 +108,8 @@ def _find_basis(panel: Panel) -> tuple[Basis, Solver | None]:
     y = panel.columns.y
     solver = panel.effects.pooled_solver(panel, centred=panel.columns.intercept is not None)
     shift = _find_shift(panel)
-    gram, sums = _pooled_products(panel, shift)
-    floors = (COLLINEAR * np.diag(gram) + _LAST_DIGITS * _uncentred_squares(panel))[regressors]
+    gram, sums, squares = _pooled_products(panel, shift)
+    floors = (COLLINEAR * np.diag(gram) + _LAST_DIGITS * squares)[regressors]
     if solver is not None:
         # Frisch and Waugh: partial the time effects out of the cross-products.
         explained = solver.whiten(sums)
@@ -178,22 +178,17 @@ def _find_shift(panel: Panel) -> Floats:
     return shift
 
 
-def _pooled_products(panel: Panel, shift: Floats) -> tuple[Floats, Floats]:
-    """The Gram matrix and period sums of the centred series, over all units."""
+def _pooled_products(panel: Panel, shift: Floats) -> tuple[Floats, Floats, Floats]:
+    """Over all units: the Gram matrix and period sums of the centred series, and the squares of the raw ones."""
     count = len(panel.columns)
     gram = np.zeros((count, count))
     sums = np.zeros((count, panel.n_cells))
-
-    def of_block(block: Block) -> tuple[Floats, Floats | float]:
-        series = _centred(block.panel, shift)
-        return series @ series.T, block.panel.period_sums(series)[0] if panel.effects.time else 0.0
-
-    for block_gram, block_sums in panel.map_blocks(of_block):
-        gram += block_gram
-        sums += block_sums
-    return gram, sums
-
-
-def _uncentred_squares(panel: Panel) -> Floats:
-    squares = np.einsum("jt,jt->j", panel.values, panel.values)
-    return squares if panel.weights is None else squares * panel.weights.mean()
+    squares = np.zeros(count)
+    for block in panel.blocks():
+        part = block.panel
+        series = _centred(part, shift)
+        gram += series @ series.T
+        if panel.effects.time:
+            sums += part.period_sums(series)[0]
+        squares += np.einsum("jt,jt->j", part.values, part.values)
+    return gram, sums, squares if panel.weights is None else squares * panel.weights.mean()

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from panels import SLOPES, assert_same, make_panel, model
+from panels import SLOPES, assert_same, binary_panel, glm, make_panel, model
 
 from gpanel import GPanelWarning, limits, linalg
 from gpanel.grouping.kmeans import driver, links
 from gpanel.grouping.kmeans import many_units as boundary
 from gpanel.grouping.kmeans.objectives import build_objective
 from gpanel.mixture import search as mixture_search
-from gpanel.panel import Layout
+from gpanel.panel import Layout, Panel, on_demand
 from gpanel.regression import slope_system
 from gpanel.simulation import Design
 
@@ -93,6 +93,24 @@ def test_selection_on_very_many_units_is_that_of_full_searches(method):
     assert selection.n_groups == in_full[selection.criterion].idxmin()
     assert_allclose(selection.table.iloc[:, 0], in_full.iloc[:, 0], rtol=1e-3)
     assert selection.table.iloc[selection.n_groups - 1, 0] == in_full.iloc[selection.n_groups - 1, 0]
+
+
+@pytest.mark.parametrize("family", ["poisson", "probit"])
+@pytest.mark.parametrize(
+    ("effects", "n_periods"), [("EntityEffects + TimeEffects", 60), ("EntityEffects", 8), ("1", 8)]
+)
+@pytest.mark.filterwarnings("ignore::gpanel.GPanelWarning")
+def test_rows_made_on_demand_give_what_held_ones_do(monkeypatch, family, effects, n_periods):
+    data = binary_panel("probit", 60, n_periods, [0.3, 1.2]).assign(weight=lambda rows: 1 + rows["id"] % 3)
+
+    def figures():
+        res = glm(data, family, f"y ~ x + {effects}", 2, weights="weight", offset="x / 10").fit()
+        return np.concatenate([res.params, res.bse, [res.llf], res.get_margeff().margeff_se])
+
+    held = figures()
+    monkeypatch.setattr(on_demand, "MOST_HELD_ROWS", 0)
+    monkeypatch.setattr(Panel, "_cuts", lambda panel, _, cuts=Panel._cuts: cuts(panel, panel.n_rows // 3))
+    assert_allclose(figures(), held, rtol=1e-5)
 
 
 def test_the_mixtures_set_is_the_same_from_its_own_summaries_and_from_the_rows():

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpanel._typing import Floats
+from gpanel.limits import chunks
 from gpanel.linalg import TINY
 from gpanel.panel import Panel
 from gpanel.regression.glm.rows import Copies, Observed
@@ -96,9 +97,11 @@ def one_step(copies: Copies, index: Floats, n_lags: int, of_scale: bool, of_peri
     It always has the sum over lags. The entities' other term is that ``of_scale``, which makes all slopes too large.
     """
     observed = copies.observed
-    expected = observed.family.information(index)
-    floors = LEAST_INFORMATION * observed.typical_information / (1 + index**2)
-    fit = working_fit(observed, copies.groups, copies.n_groups, observed.panel.y, np.maximum(expected, floors))
+    weights = np.empty(len(index))
+    for rows in chunks(len(index), 1):
+        floors = LEAST_INFORMATION * observed.typical_information / (1 + index[rows] ** 2)
+        weights[rows] = observed.weights[rows] * np.maximum(observed.family.information(index[rows]), floors)
+    fit = working_fit(observed, copies.groups, copies.n_groups, weights)
     variances = period_variances(copies, index) if of_periods else np.zeros(observed.panel.n_periods)
     total = np.zeros(len(fit.solution))
     for block, design, _ in fit.partialled():

@@ -79,7 +79,7 @@ class _Equations:
         jacobian = np.zeros((self.size, self.size))
         residuals = np.empty(len(self.base))
         for block, design, instruments in self.blocks():
-            y = self.observed.panel.y[block.rows]
+            y = self.observed.panel.values[block.panel.columns.y, block.rows]
             found = integrate(self.observed.family, block.panel.entities, y, self.base[block.rows] + moves @ design)
             equations += instruments @ found.scores
             jacobian += instruments @ found.information_times(design).T

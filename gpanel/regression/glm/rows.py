@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,10 +12,13 @@ from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from gpanel._typing import Bools, Floats, Ints
+from gpanel.limits import chunks
 from gpanel.panel import Panel
 from gpanel.panel.panel import Block
+from gpanel.regression.glm.entity_effects import with_best_levels
 from gpanel.regression.glm.families import Family
 
+_TEMPORARIES = 4  # arrays that a family's formulas hold for each row
 _NEGLIGIBLE_PROBABILITY = 1e-6  # such a copy would move a slope by under a millionth of the gap between groups
 
 
@@ -33,8 +37,22 @@ class Observed:
     @cached_property
     def typical_information(self) -> float:
         """That of a row which is far from certain. A count has no fixed scale."""
-        y = self.panel.y
-        return 0.25 if self.family.is_binary or not y.any() else float(np.median(y[y > 0]))
+        if self.family.is_binary:
+            return 0.25
+        positive = np.concatenate([y[y > 0] for _, y in self.pieces()])
+        return float(np.median(positive, overwrite_input=True)) if len(positive) else 0.25
+
+    def pieces(self) -> Iterator[tuple[slice, Floats]]:
+        """Runs of rows that are small enough for a family's formulas, each with its outcome."""
+        panel = self.panel
+        return ((rows, panel.values[panel.columns.y, rows]) for rows in chunks(panel.n_rows, _TEMPORARIES))
+
+    def with_best_levels(self, index: Floats) -> Floats:
+        """The ``index``, moved in place by the effect that maximises each entity's likelihood."""
+        for block in self.panel.blocks():
+            part, rows = block.panel, block.rows
+            index[rows] = with_best_levels(self.family, part.entities, part.y, self.weights[rows], index[rows])
+        return index
 
     def offset_at(self, rows: Ints | Bools) -> Floats:
         """An offset of 0 takes no memory."""
@@ -52,19 +70,28 @@ class Observed:
 
     def log_likelihood_and_deviance(self, index: Floats) -> tuple[float, float]:
         """From the index itself, since a mean that is rounded to 0 or 1 would make them infinite."""
-        y = self.panel.y
-        kernel = float(self.weights @ self.family.log_likelihoods(y, index))
+        kernel = self.log_likelihood(index)
         if self.family.is_binary:
             return kernel, -2 * kernel
-        saturated = float(self.weights @ (special.xlogy(y, y) - y))
-        return kernel - float(self.weights @ special.gammaln(y + 1)), 2 * (saturated - kernel)
+        saturated = self.total(lambda _, y: special.xlogy(y, y) - y)
+        return kernel - self.total(lambda _, y: special.gammaln(y + 1)), 2 * (saturated - kernel)
+
+    def log_likelihood(self, index: Floats) -> float:
+        """Without the terms that no parameter moves."""
+        return self.total(lambda rows, y: self.family.log_likelihoods(y, index[rows]))
+
+    def total(self, function: Callable[[slice, Floats], Floats]) -> float:
+        """The weighted sum of a ``function`` of some rows and their outcome."""
+        return float(sum(np.einsum("t,t->", self.weights[rows], function(rows, y)) for rows, y in self.pieces()))
 
     def constant_index(self) -> Floats:
         """An index that the model can give: the offset, and any level that a count's total needs."""
         panel = self.panel
         if self.family.is_binary or not (panel.effects or panel.columns.intercept is not None):
             return self.offset
-        return np.asarray(self.offset + np.log(panel.y.sum()) - special.logsumexp(self.offset))
+        total = sum(y.sum() for _, y in self.pieces())
+        exposure = special.logsumexp([special.logsumexp(self.offset[rows]) for rows in chunks(panel.n_rows, 1)])
+        return np.asarray(self.offset + (np.log(total) - exposure))
 
 
 class Varying(NamedTuple):
@@ -146,7 +173,8 @@ class Copies:
             return cls(original, units, groups, np.ones(len(units)), slice(None), len(probabilities))
         rows = panel.units.rows(units).astype(np.int32)
         shares = probabilities[groups, units]
-        observed = replace(original, panel=panel.take_units(units).reweighted(shares), offset=original.offset_at(rows))
+        copied = panel.copies_of_units(units, rows).reweighted(shares)
+        observed = replace(original, panel=copied, offset=original.offset_at(rows))
         return cls(observed, units, groups, shares, rows, len(probabilities))
 
     def part(self, block: Block) -> Copies:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.limits import chunks
+from gpanel.panel.on_demand import on_demand
 from gpanel.panel.panel import Panel
 from gpanel.regression.coefficients import Coefficients, residuals
-from gpanel.regression.glm.entity_effects import with_best_levels
 from gpanel.regression.glm.rows import Observed
 from gpanel.regression.ols import LeastSquares, least_squares
 from gpanel.regression.products import Products
@@ -23,7 +24,6 @@ _NO_INFORMATION = 1e-20  # the same for a row that one step ignores
 _LONGEST_RESIDUAL = 1e8  # of a working outcome, whose rounding must not reach the index
 _HALVINGS = 60
 _LONG_STEP = 4.0  # in a row's index, over which its likelihood is far from a parabola
-_TEMPORARIES = 4  # arrays that a family's formulas hold for each row
 _MOST_HELD = 1_000_000  # period sums, each of which serves only once
 _CONVERGED = 1e-6  # the root mean square of a step in the index. The next would be its square
 _FLAT = 1e-9  # of all rows' information: a step that gains less leaves the likelihood as it is
@@ -45,9 +45,9 @@ class Solution:
     diverging: Bools
 
 
-def working_fit(observed: Observed, labels: Ints, n_groups: int, outcome: Floats, information: Floats) -> LeastSquares:
-    """Least squares of ``outcome`` on the regressors and effects, with the rows weighted by their information."""
-    working = replace(observed.panel.with_outcome(outcome), weights=observed.weights * information)
+def working_fit(observed: Observed, labels: Ints, n_groups: int, weights: Floats) -> LeastSquares:
+    """Least squares of the outcome on the regressors and effects, with these ``weights``."""
+    working = replace(observed.panel, weights=weights)
     return least_squares(Products.build(working, most_held=_MOST_HELD), labels, n_groups)
 
 
@@ -71,17 +71,16 @@ def solve(observed: Observed, labels: Ints, n_groups: int, start: Floats, max_it
     objective = None
     information = observed.typical_information * float(observed.weights.sum())
     if not observed.family.is_binary:
-        information = float(observed.weights @ observed.panel.y)
+        information = observed.total(lambda _, y: y)
     determined: Bools = np.zeros(1, dtype=bool)  # in any step, since a separated regressor ends without information
-    for _ in range(min(max_iter, MOST_STEPS)):
-        step = None  # the last step's arrays are as large as the panel
+    for n_left in reversed(range(min(max_iter, MOST_STEPS))):
         step = _newton_step(observed, labels, n_groups, index)
         determined = determined | step.fit.coefficients.known
         diverging = np.zeros(len(determined), dtype=bool)
         if step.gain < _FLAT * information:
             has_arrived = _fitted_exactly(observed, index)
             is_moving = _is_moving(index, step)
-            is_exact = has_arrived | (is_moving & (_sides(observed) * step.moves > 0))
+            is_exact = has_arrived | (is_moving & _runs_to_outcome(observed, step.moves))
             if is_exact.any() and is_exact[is_moving].all():
                 diverging = _undetermined_without(observed, labels, n_groups, is_exact) & determined
                 if diverging.any():
@@ -90,67 +89,94 @@ def solve(observed: Observed, labels: Ints, n_groups: int, start: Floats, max_it
                 step = _newton_step(observed, labels, n_groups, index, ignored=has_arrived)
                 is_moving = _is_moving(index, step) & ~has_arrived
             if step.gain < _CONVERGED**2 * information and not is_moving.any():
-                return Solution(step.fit, index + step.moves, step.entity_effects, True, diverging)
+                final = np.add(index, step.moves, out=step.moves)
+                return Solution(step.fit, final, step.entity_effects, True, diverging)
 
         moves = step.moves
+        last = None if n_left else step
+        del step  # its arrays are as large as the panel
         if objective is None:
             # The first step ends in the model, but could end anywhere. So it counts as a step from a safe point.
             safe = observed.constant_index()
-            moves += index - safe
-            index, objective = safe, _log_likelihood(observed, safe)
+            moves += index
+            moves -= safe
+            index, objective = safe, observed.log_likelihood(safe)
+            del safe
         index, objective = _ascend(observed, index, moves, objective)
-    assert step is not None
-    return Solution(step.fit, index, step.entity_effects, False, diverging)
+        del moves
+    assert last is not None
+    return Solution(last.fit, index, last.entity_effects, False, diverging)
 
 
 def working_panel(observed: Observed, index: Floats, ignored: Bools | None = None) -> Panel:
-    """The weighted regression that is Newton's step from this index."""
+    """The weighted regression that is Newton's step from this ``index``, which must then stay as it is."""
     panel = observed.panel
-    values = panel.values.copy()
-    outcome = values[panel.columns.y]
     weights = np.empty(panel.n_rows)
-    for rows in chunks(panel.n_rows, _TEMPORARIES):
-        outcome[rows], weights[rows] = observed.family.derivatives(panel.y[rows], index[rows])
-    typical = observed.typical_information
-    for rows in chunks(panel.n_rows, _TEMPORARIES):
-        # A far index comes from a far regressor, which would magnify a fixed floor.
-        floors = LEAST_INFORMATION * typical / (1 + index[rows] ** 2)
-        weights[rows] = np.maximum(weights[rows], np.maximum(floors, np.abs(outcome[rows]) / _LONGEST_RESIDUAL))
-    if ignored is not None:
-        outcome[ignored] = 0.0
-        weights[ignored] = np.minimum(weights[ignored], _NO_INFORMATION * typical)
-
-    # The working outcome is η + score/information, less the offset.
-    outcome /= weights
-    outcome += index
-    outcome -= observed.offset
-    weights *= observed.weights
+    for rows, y in observed.pieces():
+        weights[rows] = _working_terms(observed, index, ignored, rows, y)[1] * observed.weights[rows]
+    values = on_demand(panel, len(panel.columns), partial(_working_values, observed, index, ignored))
     return replace(panel, values=values, weights=weights)
+
+
+def _working_values(observed: Observed, index: Floats, ignored: Bools | None, rows: slice) -> Floats:
+    """The regressors, and the working outcome η + score/information, less the offset."""
+    values = np.array(observed.panel.values[:, rows])
+    outcome = values[observed.panel.columns.y]
+    scores, information = _working_terms(observed, index, ignored, rows, outcome)
+    outcome[:] = scores / information + index[rows] - observed.offset[rows]
+    return values
+
+
+def _working_terms(
+    observed: Observed, index: Floats, ignored: Bools | None, rows: slice, y: Floats
+) -> tuple[Floats, Floats]:
+    """The score and the information of these ``rows``, whose outcome is ``y``."""
+    scores, information = observed.family.derivatives(y, index[rows])
+    typical = observed.typical_information
+    # A far index comes from a far regressor, which would magnify a fixed floor.
+    floors = LEAST_INFORMATION * typical / (1 + index[rows] ** 2)
+    information = np.maximum(information, np.maximum(floors, np.abs(scores) / _LONGEST_RESIDUAL))
+    if ignored is None:
+        return scores, information
+    least = np.minimum(information, _NO_INFORMATION * typical)
+    return np.where(ignored[rows], 0.0, scores), np.where(ignored[rows], least, information)
 
 
 def _newton_step(observed: Observed, labels: Ints, n_groups: int, index: Floats, ignored: Bools | None = None) -> _Step:
     working = working_panel(observed, index, ignored)
     fit = least_squares(Products.build(working, most_held=_MOST_HELD), labels, n_groups)
-    errors, entity_effects = residuals(working, labels, fit.coefficients)
-    moves = np.subtract(working.y, errors, out=errors)
-    moves += observed.offset
-    moves -= index
-    return _Step(fit, moves, entity_effects, working.sum_of_squares(moves))
+    moves = np.empty(working.n_rows)
+    entity_effects = []
+    gain = 0.0
+    for block in working.blocks():
+        part, rows = block.panel, block.rows
+        errors, effects = residuals(part, labels[block.units], fit.coefficients)
+        moves[rows] = part.y - errors + observed.offset[rows] - index[rows]
+        entity_effects.append(effects)
+        gain += part.sum_of_squares(moves[rows])
+    return _Step(fit, moves, np.concatenate(entity_effects), gain)
 
 
 def _is_moving(index: Floats, step: _Step) -> Bools:
-    return np.asarray(np.abs(step.moves) > _STILL_MOVING * (1 + np.abs(index)))
+    pieces = chunks(len(index), 1)
+    return np.concatenate([np.abs(step.moves[rows]) > _STILL_MOVING * (1 + np.abs(index[rows])) for rows in pieces])
 
 
-def _sides(observed: Observed) -> Floats:
+def _sides(observed: Observed, y: Floats) -> Floats:
     """The direction in which each row's index can run for ever without loss; 0 for a positive count."""
-    y = observed.panel.y
     return 2 * y - 1 if observed.family.is_binary else np.where(y == 0, -1.0, 0.0)
 
 
+def _runs_to_outcome(observed: Observed, moves: Floats) -> Bools:
+    return np.concatenate([_sides(observed, y) * moves[rows] > 0 for rows, y in observed.pieces()])
+
+
 def _fitted_exactly(observed: Observed, index: Floats) -> Bools:
-    scores = observed.family.derivatives(observed.panel.y, index)[0]
-    return (_sides(observed) != 0) & (np.abs(scores) < _FLAT * observed.typical_information)
+    is_exact = np.empty(len(index), dtype=bool)
+    for rows, y in observed.pieces():
+        scores = observed.family.derivatives(y, index[rows])[0]
+        is_exact[rows] = (_sides(observed, y) != 0) & (np.abs(scores) < _FLAT * observed.typical_information)
+    return is_exact
 
 
 def _undetermined_without(observed: Observed, labels: Ints, n_groups: int, left_out: Bools) -> Bools:
@@ -163,34 +189,31 @@ def _undetermined_without(observed: Observed, labels: Ints, n_groups: int, left_
 
 
 def _ascend(observed: Observed, index: Floats, steps: Floats, objective: float) -> tuple[Floats, float]:
-    panel = observed.panel
+    longest = max(steps.max(), -steps.min())
+    trial = np.empty_like(steps)
     for halving in range(_HALVINGS):
-        trial = steps / 2**halving
-        is_long = np.abs(trial).max() > _LONG_STEP
+        np.divide(steps, 2**halving, out=trial)
         trial += index
-        if is_long and panel.effects.entity:
+        if longest / 2**halving > _LONG_STEP and observed.panel.effects.entity:
             # The sum over entities would hide one whose own effect has overshot onto a flat side.
-            trial = with_best_levels(observed.family, panel.entities, panel.y, observed.weights, trial)
-        value = _log_likelihood(observed, trial)
+            observed.with_best_levels(trial)
+        value = observed.log_likelihood(trial)
         if value >= objective - _ROUNDING * abs(value):
             break
     return trial, value
 
 
-def _log_likelihood(observed: Observed, index: Floats) -> float:
-    y, weights, family = observed.panel.y, observed.weights, observed.family
-    pieces = chunks(len(y), _TEMPORARIES)
-    return float(
-        sum(np.einsum("t,t->", weights[rows], family.log_likelihoods(y[rows], index[rows])) for rows in pieces)
-    )
-
-
 def solve_effects(observed: Observed, labels: Ints, coefficients: Coefficients, max_iter: int) -> Solution:
     """The effects alone, at given coefficients."""
     panel = observed.panel
-    fixed = observed.offset + coefficients.systematic(panel.values, panel.units.spread(labels))
+    fixed = np.empty(panel.n_rows)
+    for block in panel.blocks():
+        row_labels = block.panel.units.spread(labels[block.units])
+        fixed[block.rows] = observed.offset[block.rows] + coefficients.systematic(block.panel.values, row_labels)
     bare = Observed(panel.without_regressors(), fixed, observed.family)
-    start = fixed if coefficients.paths is None else fixed + coefficients.paths[0, panel.period]
-    if panel.effects.entity:
-        start = with_best_levels(observed.family, panel.entities, panel.y, observed.weights, start)
-    return solve(bare, np.zeros_like(labels), 1, start, max_iter)
+
+    def start() -> Floats:
+        index = fixed + (0.0 if coefficients.paths is None else coefficients.paths[0, panel.period])
+        return bare.with_best_levels(index) if panel.effects.entity else index
+
+    return solve(bare, np.zeros_like(labels), 1, start(), max_iter)

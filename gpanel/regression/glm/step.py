@@ -20,6 +20,17 @@ from gpanel.regression.unit_sums import memberships
 
 
 @dataclass(frozen=True, eq=False)
+class StepEstimates:
+    """What outlives a :class:`LikelihoodStep`, without its rows."""
+
+    reported: Coefficients
+    uncorrected: Coefficients
+    correction: Correction | None
+    n_parameters: int
+    covariance: Covariance
+
+
+@dataclass(frozen=True, eq=False)
 class LikelihoodStep:
     """The ``solution`` on the units' ``copies``, the coefficients to report, and the ``fit`` of their scores."""
 
@@ -56,11 +67,16 @@ class LikelihoodStep:
         by_group[:, copies.groups, copies.units] = fit.influence @ fit.unit_scores() / copies.probabilities
         return Influences.of(by_group, probabilities, np.ones(probabilities.shape[1], dtype=bool), errors)
 
+    def estimates(self, options: CovarianceOptions, error: SortingError | None) -> StepEstimates:
+        covariance = self.covariance(options, error)
+        uncorrected = self.solution.fit.coefficients
+        return StepEstimates(self.reported, uncorrected, self.correction, self.n_parameters, covariance)
+
     def covariance(self, options: CovarianceOptions, error: SortingError | None) -> Covariance:
         """``options.clusters`` are those of the original rows. Without any, it is the inverse information."""
         fit = self.fit
         panel = self.original.panel
-        clusters = tuple(codes[self.copies.rows] for codes in options.clusters)
+        clusters = tuple(codes.astype(np.int32)[self.copies.rows] for codes in options.clusters)
         covariance = Covariance(fit.bread, self.df_resid)
         if clusters:
             covariance = clustered(fit, replace(options, clusters=clusters, debiased=False))
