@@ -17,10 +17,12 @@ from gpanel.tuning import (
     MOST_RELOCATIONS,
     PRIOR_UNITS,
     RELOCATION_SITES,
+    ROUGH_EM_SETTLED,
 )
 
 _LEAST_LOG = -60.0  # below this, single precision would slow down on numbers too small to matter
 _FARTHEST = np.float32(1e30)  # within the range of single precision
+_MOST_SINGLE_SQUARES = 1e6  # of all the z scores. Up to here, single precision gets the objective to about 0.1
 _NEARLY_NORMAL = 1e3  # degrees of freedom at which single precision still resolves 1 + q/ν
 _LEAST_MISFIT = 1e-12  # keeps a unit that is already a centre from dividing by zero
 
@@ -59,6 +61,7 @@ class ExpectationMaximisation:
     """With Σ and γ held, q is linear in a few features of each unit. Values lack the ``log_determinant``.
 
     ``tilts`` t_ig, as (groups, units), are held too. With them a unit's shares are π_ig ∝ π_g·exp(t_ig).
+    If it ``is_rough``, runs stop sooner, and all their arithmetic may be in single precision.
     """
 
     def __init__(
@@ -67,11 +70,11 @@ class ExpectationMaximisation:
         spread: Floats,
         common: Floats,
         tilts: Floats | None = None,
-        tolerance: float = EM_SETTLED,
+        is_rough: bool = False,
     ) -> None:
         self.data = data
         self._tilts = tilts
-        self._tolerance = tolerance
+        self._tolerance = ROUGH_EM_SETTLED if is_rough else EM_SETTLED
         columns, z_scores, _ = standardised = data.standardised(spread, common)
         log_determinants = standardised.log_determinants
         self.log_determinant = float(np.sum(log_determinants))
@@ -87,6 +90,9 @@ class ExpectationMaximisation:
         self._floors = (data.floors - log_determinants).astype(np.float32)
         # A t density is a normal one with a random precision, whose posterior mean is (ν + k)/(ν + q).
         self._weighted_features = np.ascontiguousarray((features[:-1] * (1 + data.rank / df)).T)
+        if is_rough and features[-1].sum() < _MOST_SINGLE_SQUARES:
+            self._growth_features = self._growth_features.astype(np.float32)
+            self._weighted_features = self._weighted_features.astype(np.float32)
 
     def seeds(self, n_starts: int, n_groups: int, rng: np.random.Generator) -> Floats:
         """Centres at single units' slopes, each drawn by its misfit at the centres so far, as k-means++ does."""
@@ -181,9 +187,10 @@ class ExpectationMaximisation:
         """
         flat = centres.reshape(-1, centres.shape[-1])
         squares = (flat[:, :, None] * flat[:, None]).reshape(len(flat), -1)
-        precise = np.concatenate([squares, -2 * flat, np.ones((len(flat), 1))], axis=1) @ self._growth_features
+        terms = np.concatenate([squares, -2 * flat, np.ones((len(flat), 1))], axis=1)
+        growth = terms.astype(self._growth_features.dtype, copy=False) @ self._growth_features
         with np.errstate(over="ignore"):
-            growth = precise.astype(np.float32).reshape(*centres.shape[:-1], -1)
+            growth = growth.astype(np.float32, copy=False).reshape(*centres.shape[:-1], -1)
         growth.clip(np.float32(1), _FARTHEST, out=growth)
         logs = np.log(growth)
         logs *= self._minus_power
@@ -214,7 +221,8 @@ class ExpectationMaximisation:
         if self._tilts is not None:  # a step of iterative scaling
             sizes *= np.exp(log_shares) / np.exp(expected.unit_log_shares).mean(axis=2)
         weights = np.divide(expected.probabilities, expected.growth, out=expected.growth)
-        sums = weights.reshape(-1, len(self.data)).astype(float) @ self._weighted_features
+        features = self._weighted_features
+        sums = (weights.reshape(-1, len(self.data)).astype(features.dtype, copy=False) @ features).astype(float)
         grams = with_ridge(sums[:, : p * p].reshape(-1, p, p))
         centres = solve_vectors(grams, sums[:, p * p :]).reshape(*sizes.shape, p)
         if pull is not None:

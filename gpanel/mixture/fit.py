@@ -276,6 +276,8 @@ class Mixture:
 
     def renumbered(self, order: Ints) -> Mixture:
         """With group ``order[g]`` as group g. Groups are numbered here, before anything is derived from them."""
+        if (order == np.arange(len(order))).all():
+            return self
         at = self.at
         shares = replace(at.shares, logits=at.shares.logits[order])
         own_variances = None if at.own_variances is None else at.own_variances[order]

@@ -14,7 +14,7 @@ from gpanel._typing import Floats
 from gpanel.mixture.em import ExpectationMaximisation
 from gpanel.mixture.fit import Maxima
 from gpanel.mixture.search import Effort
-from gpanel.tuning import CLOSE_BIC, EM_SHORT_RUN, PRIOR_UNITS, ROUGH_EM_SETTLED, SEARCH_SAMPLE_UNITS
+from gpanel.tuning import CLOSE_BIC, EM_SHORT_RUN, PRIOR_UNITS, SEARCH_SAMPLE_UNITS
 
 
 class Ladder:
@@ -102,7 +102,7 @@ def count_spare_groups(maxima: Maxima) -> int:
     at = maxima.with_spread.at
     units = maxima.with_spread.likelihood.data.approximation
     units = units.sample(min(len(units), SEARCH_SAMPLE_UNITS))
-    em = ExpectationMaximisation(units, at.spread.matrix, at.common, tolerance=ROUGH_EM_SETTLED)
+    em = ExpectationMaximisation(units, at.spread.matrix, at.common, is_rough=True)
     top = em.run(at.centres[None], EM_SHORT_RUN, at.shares.mean_logs[None])
     centres, value = top.centres[0], top.values[0] + PRIOR_UNITS * len(at.centres) * np.log(len(at.centres))
     for n_gone, n_left in enumerate(range(len(centres) - 1, 0, -1)):

@@ -13,7 +13,7 @@ from gpanel._typing import Bools, Floats
 from gpanel.linalg import TINY, is_positive_definite
 from gpanel.mixture.likelihood import Derivatives, Likelihood, Observations
 from gpanel.mixture.parameters import Parameters
-from gpanel.tuning import LEAST_CURVATURE
+from gpanel.tuning import LEAST_CURVATURE, ROUGH_TOLERANCE
 
 _CONVERGED = 1e-10  # twice the gain in log likelihood that a further Newton step promises
 _LONGEST_STEP = 10.0  # in complete-data standard errors, times √units
@@ -70,6 +70,8 @@ def climb(
             curvature = _Curvature(derivatives.information, derivatives.scale)
             step, promised = _newton_step(derivatives, curvature)
         del derivatives  # it holds several numbers for each unit and group
+        if promised < tolerance and tolerance >= ROUGH_TOLERANCE:
+            return Optimum(current, True)  # the last step is not worth its evaluation
         if not spread_free:
             step = np.concatenate([step[: spread.start], np.zeros(len(start.spread.values)), step[spread.start :]])
         for _ in range(_n_halvings(promised, tolerance)):

@@ -20,7 +20,6 @@ from gpanel.tuning import (
     CONTENDER_DEFICIT,
     EM_CONTINUED,
     EM_LONG_RUN,
-    EM_SETTLED,
     EM_SHORT_RUN,
     FEW_OUTLIERS,
     GLANCE_SHARE,
@@ -28,8 +27,9 @@ from gpanel.tuning import (
     LEAST_STARTING_SPREAD,
     MOST_OUTLIERS,
     MOST_POLISHED,
+    MOST_RELOCATIONS,
     ROUGH_ECONOMY,
-    ROUGH_EM_SETTLED,
+    ROUGH_SLACK,
     ROUGH_STEPS,
     ROUGH_TOLERANCE,
     SAME_OPTIMUM,
@@ -182,8 +182,7 @@ class Search:
     def _explore(self, held: Parameters) -> list[Parameters]:
         """The best distinct results of EM, with Σ and γ held."""
         em = self._em(held)
-        n_starts = -(-self.n_starts // ROUGH_ECONOMY) if self.rough else self.n_starts
-        first = em.run(em.seeds(n_starts, self.n_groups, self.rng), EM_SHORT_RUN)
+        first = em.run(em.seeds(self._economy(self.n_starts), self.n_groups, self.rng), EM_SHORT_RUN)
         better = np.argsort(-first.values, kind="stable")[: -(-len(first.values) // EM_CONTINUED)]
         return self._contenders(held, em.run(first.centres[better], EM_LONG_RUN, first.log_shares[better]))
 
@@ -192,16 +191,19 @@ class Search:
         while self.n_groups > 1 and self.start is None and len(self.data) <= 2 * SEARCH_SAMPLE_UNITS:
             best = found[0]
             em = self._em(best.at)
-            ends = em.run(em.relocations(best.at.centres, best.at.shares.logs[:, 0]), EM_SHORT_RUN)
+            starts = em.relocations(best.at.centres, best.at.shares.logs[:, 0])
+            ends = em.run(starts[: self._economy(MOST_RELOCATIONS)], EM_SHORT_RUN)
             found = self._refine(self._contenders(best.at, ends), spread_free, known=found)
-            if found[0] is best:
+            if found[0] is best or (self.rough and found[0].objective < best.objective + ROUGH_SLACK / 2):
                 break
         return found
 
+    def _economy(self, n_starts: int) -> int:
+        return -(-n_starts // ROUGH_ECONOMY) if self.rough else n_starts
+
     def _em(self, held: Parameters) -> ExpectationMaximisation:
         units = self.data.approximation.explored(self.n_groups)
-        tolerance = ROUGH_EM_SETTLED if self.rough else EM_SETTLED
-        return ExpectationMaximisation(units, held.spread.matrix, held.common, tolerance=tolerance)
+        return ExpectationMaximisation(units, held.spread.matrix, held.common, is_rough=self.rough)
 
     def _contenders(self, held: Parameters, ends: Points) -> list[Parameters]:
         centres, log_shares, values = ends

@@ -11,7 +11,7 @@ from gpanel._typing import Floats, Ints
 from gpanel.limits import chunks
 from gpanel.panel.layout import Layout
 
-MOST_HELD_ROWS = 250_000  # a smaller panel takes little memory, and is faster if its series are held
+MOST_HELD_ROWS = 500_000  # a smaller panel takes little memory, and is faster if its series are held
 
 
 def on_demand(layout: Layout, n_series: int, make: Callable[[slice], Floats]) -> Floats:
