@@ -78,6 +78,59 @@ def peak_bytes(design, data, fit=None):
     return peak_of(partial(job, design, data, fit))
 
 
+COUNTS = replace(BASE, slopes=[[0.6, 0.3], [0.0, 0.3], [0.3, -0.3]], regressor_sd=1.0, regressor_rho=0.5)
+
+
+def outcomes_of(design, family):
+    """A panel whose linear outcome is twice the index of a count or a binary one."""
+    data = panel_of(design, 0)
+    rng = np.random.default_rng(0)
+    index = data["y"] / 2
+    return data.assign(
+        y=rng.poisson(np.exp(index)) if family == "poisson" else 1 * (index + rng.logistic(size=len(data)) > 0)
+    )
+
+
+def whole_job(formula, data, n_groups=None, family=None, entity="unit", time="time"):
+    keys = {"entity": entity, "time": time}
+    if family is None:
+        res = gpanel.GroupedPanelOLS.from_formula(formula, data, n_groups, **keys).fit(progress=False, **SOFT)
+    else:
+        res = gpanel.GroupedPanelGLM.from_formula(formula, data, n_groups, family=family, **keys).fit(progress=False)
+    res.bse.to_numpy()
+    res.membership_cs().to_frame()
+    return res
+
+
+def recommended(options):
+    """The README's call, which chooses the number of groups, beside one clustered pyfixest fit without groups."""
+    from pyfixest import feols, fepois
+
+    def row(name, data, terms, repeats, effects="TimeEffects", family=None, entity="unit", time="time"):
+        formula = f"y ~ {terms} + EntityEffects + {effects}"
+        ours = partial(whole_job, formula, data, None, family, entity, time)
+        theirs = partial(fepois if family else feols, f"y ~ {terms} | {entity} + {time}", data, vcov={"CRV1": entity})
+        n_groups = ours().n_groups
+        theirs()
+        own, other = np.median([[seconds(ours), seconds(lambda: theirs().se())] for _ in range(repeats)], axis=0)
+        return [name, str(n_groups), f"{other:.3f}", f"{own:.2f}", f"{own / other:.1f}"]
+
+    def rows():
+        slopes = "x1 + x2 + x3"
+        for n_units, n_periods, repeats in ((200, 120, 21), (10_000, 100, 7), (50_000, 10, 5)):
+            design = replace(BASE, n_units=n_units, n_periods=n_periods)
+            yield row(name_of(design), panel_of(design, 0), slopes, repeats)
+        if options.data is not None:
+            firms = pd.read_csv(options.data / "spanish_firms.csv")
+            yield row("Spanish firms, 738 × 8 (real)", firms, "n + k + i", 9, entity="firm", time="year")
+        design = replace(BASE, n_units=2_000, n_periods=50, slopes=BASE.slopes[:3], path_gap=12)
+        yield row(f"Time paths, {name_of(design)}", panel_of(design, 0), slopes, 9, "GroupTimeEffects")
+        design = replace(COUNTS, n_units=2_000, n_periods=50)
+        yield row(f"Poisson, {name_of(design)}", outcomes_of(design, "poisson"), "x1 + x2", 9, family="poisson")
+
+    table(["Panel", "Groups found", "pyfixest, s", "gpanel, s", "Ratio"], rows())
+
+
 def pyfixest(options):
     def row(design, groups, n_panels):
         panels = (panel_of(design, seed) for seed in range(n_panels))
@@ -238,28 +291,17 @@ def counts(options):
     """A Poisson model of a million rows, with three groups, both effects and the set, beside one fepois fit."""
     from pyfixest import fepois
 
-    design = replace(BASE, n_units=10_000, n_periods=100, slopes=[[0.6, 0.3], [0.0, 0.3], [0.3, -0.3]])
     rows = []
     for family, (groups, regressor_sd) in itertools.product(
         ("poisson", "logit"), (("apart", 3.0), ("overlapping", 1.0))
     ):
-        data = panel_of(replace(design, regressor_sd=regressor_sd, regressor_rho=0.5), 0)
-        rng = np.random.default_rng(0)
-        index = data["y"] / 2
-        data["y"] = (
-            rng.poisson(np.exp(index)) if family == "poisson" else 1 * (index + rng.logistic(size=len(data)) > 0)
-        )
-
-        def whole_job(data=data, family=family):
-            model = gpanel.GroupedPanelGLM.from_formula(
-                design.formula, data, 3, family=family, entity="unit", time="time"
-            )
-            model.fit(progress=False).membership_cs().to_frame()
-
+        design = replace(COUNTS, n_units=10_000, n_periods=100, regressor_sd=regressor_sd)
+        data = outcomes_of(design, family)
+        at_three = partial(whole_job, design.formula, data, 3, family)
         theirs = partial(fepois, "y ~ x1 + x2 | unit + time", data, vcov={"CRV1": "unit"})
         theirs()
-        ours, reference = np.median([[seconds(whole_job), seconds(theirs)] for _ in range(3)], axis=0)
-        peak = peak_of(whole_job) / data.memory_usage().sum()
+        ours, reference = np.median([[seconds(at_three), seconds(theirs)] for _ in range(3)], axis=0)
+        peak = peak_of(at_three) / data.memory_usage().sum()
         rows.append([family, groups, f"{reference:.2f}", f"{ours:.2f} ({ours / reference:.1f}×)", f"{peak:.1f}"])
     table(["Family", "Groups", "fepois, s", "gpanel, s", "Peak memory, × the frame"], rows)
 
@@ -320,7 +362,7 @@ def absorbed(options):
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(pyfixest, selection, absorbed, paths, counts, irregular, rival),
+        *(recommended, pyfixest, selection, absorbed, paths, counts, irregular, rival),
         *(units, growth, shapes, awkward, many_groups, public_data, imports),
     )
 }

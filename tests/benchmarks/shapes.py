@@ -58,8 +58,8 @@ def model(data, formula=TWO_WAY, n_groups=4, kind=GroupedPanelOLS, **options):
     return kind.from_formula(formula, data, n_groups, entity="entity", time="time", unit="unit", **options)
 
 
-def job(data, formula=TWO_WAY, model=model, **options):
-    results = model(data, formula).fit(progress=False, **options)
+def job(data, formula=TWO_WAY, model=model, n_groups=4, **options):
+    results = model(data, formula, n_groups).fit(progress=False, **options)
     results.bse.to_numpy()
     results.membership_cs().to_frame()
     return results
@@ -70,6 +70,7 @@ JOBS = {
     "GLS": partial(job, weighting="gls"),
     "Mixture": partial(job, method="mixture"),
     "Soft": partial(job, method="soft"),
+    "Soft, choosing the number": partial(job, method="soft", n_groups=None),
     "Soft with a lag": partial(job, formula=TWO_WAY + " + lag(y)", method="soft"),
     "Classifier-Lasso": partial(job, method="classo", penalty=0.5),
     "Time paths, k-means": partial(job, formula=PATHS),
