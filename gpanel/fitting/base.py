@@ -162,12 +162,21 @@ class BaseState:
     """A fit with its covariance, or how to compute that on first use; a confidence set needs none.
 
     ``known_distributions`` has a row for each slope, with its mean and spread over units, once those were computed.
+    ``pooled_source`` is the covariance of the fit with one group, or how to compute it.
     """
 
     fit: BaseFit
     covariance_source: Covariance | Callable[[], Covariance]
     selection: Choice | None = None
     known_distributions: Floats | None = field(default=None, kw_only=True)
+    pooled_source: Covariance | Callable[[], Covariance] | None = field(default=None, kw_only=True)
+
+    @property
+    def pooled_covariance(self) -> Covariance | None:
+        if callable(self.pooled_source):
+            with one_blas_thread():
+                self.pooled_source = self.pooled_source()
+        return self.pooled_source
 
     @property
     def covariance(self) -> Covariance:

@@ -24,6 +24,7 @@ from gpanel.fitting.group_number import (
 )
 from gpanel.fitting.model_data import ModelData
 from gpanel.fitting.panel_fits import GLMFit, vector_names
+from gpanel.fitting.pooled import glm_covariance
 from gpanel.fitting.soft import fit_soft
 from gpanel.fitting.state import GLMState, observed_rows
 from gpanel.fitting.uncertainty import plan_covariance
@@ -172,7 +173,9 @@ class GLMFitter:
         if self.options.clusters is not None or self.covariance_options.by_default:
             every_row = np.ones(panel.n_rows, dtype=bool)
             clusters = plan_covariance(self.options, self.data, self.metadata, every_row)[0].clusters
-        return GLMState(fit, step.covariance, data=self.data, offsets=self.offsets, clusters=clusters)
+        state = GLMState(fit, step.covariance, data=self.data, offsets=self.offsets, clusters=clusters)
+        state.pooled_source = partial(glm_covariance, observed, self.covariance_options, self.estimation.max_iter)
+        return state
 
     def _require_solved(self, solution: Solution, groups: pd.Index | None) -> None:
         if solution.diverging.any():

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import DataError, OptionError, show
-from gpanel.fitting import checks
+from gpanel.fitting import checks, pooled
 from gpanel.fitting.base import Inference, numbered
 from gpanel.fitting.bias_checks import warn_of_departure, warn_of_lags
 from gpanel.fitting.bootstrap import Estimate
@@ -358,6 +358,7 @@ class LinearFitter:
             covariance,
             choice,
             data=self.data,
+            pooled_source=partial(pooled.linear_covariance, self.data, self.estimation, self.covariance_options),
             known_panel=panel,
             known_tested_panel=estimate.sorted_panel or panel,
         )

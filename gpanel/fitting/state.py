@@ -111,6 +111,7 @@ class PanelState(BaseState, ABC):
     def without_data(self) -> Any:
         """A state of the same kind, which holds what tables and predictions need in place of the rows."""
         kept: dict[str, Any] = {"known_varies": self.varies, "known_shifts": self.shifts}
+        kept["pooled_source"] = self.pooled_covariance
         return replace(self, covariance_source=self.covariance, data=None, **kept)
 
 
@@ -205,7 +206,8 @@ class LinearState(PanelState):
         self.fit.options.regression.require("reassign()")
         labels = best_groups(self.tested_panel, self.fit.labels, self.fit.tested.coefficients)
         fit = replace(self.fit, labels=labels, reassigned=True)
-        return LinearState(fit, self.covariance_source, data=self.data, equal_slopes_pvalue=self.equal_slopes_pvalue)
+        kept: dict[str, Any] = {"equal_slopes_pvalue": self.equal_slopes_pvalue, "pooled_source": self.pooled_source}
+        return LinearState(fit, self.covariance_source, data=self.data, **kept)
 
     def residuals(self) -> Floats:
         errors, _ = residuals(self.panel, self.fit.labels, self.fit.coefficients)

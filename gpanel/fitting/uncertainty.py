@@ -12,6 +12,7 @@ import pandas as pd
 
 from gpanel._typing import Bools, Floats, Ints
 from gpanel.exceptions import DataError, InferenceWarning, OptionError, show, warn
+from gpanel.fitting import pooled
 from gpanel.fitting.base import Inference
 from gpanel.fitting.bootstrap import Estimate
 from gpanel.fitting.covariances import COVARIANCES, covariance_of
@@ -113,7 +114,8 @@ def with_covariance(state: LinearState, cov_type: Any, use_t: Any, cov_kwds: Map
     regression = regression_of(state, corrected=True)
     estimate = Estimate(fit.repeated_options, regression, fit.coefficients, sorted_panel, error=fit.sorting_error)
     covariance, inference = attach_covariance(estimate, planned, inference, fit.groups)
-    return replace(state, fit=replace(fit, inference=inference), covariance_source=covariance)
+    of_pooled = partial(pooled.linear_covariance, require_data(state.data), fit.options, planned)
+    return replace(state, fit=replace(fit, inference=inference), covariance_source=covariance, pooled_source=of_pooled)
 
 
 def inverse_gram(state: LinearState) -> Floats:

@@ -132,8 +132,13 @@ class MembershipConfidenceSet:
         return self._series(self._sets.contains.sum(axis=1), "cardinality")
 
     @property
-    def significant(self) -> pd.Series:
+    def pinned(self) -> pd.Series:
         """Whether a unit's set is its estimated group alone."""
+        return self.significant.rename("pinned")
+
+    @property
+    def significant(self) -> pd.Series:
+        """The same as :attr:`pinned`, under Dzemski and Okui's name for it."""
         return self._series(self._sets.contains.sum(axis=1) == 1, "significant")
 
     @property

@@ -10,7 +10,7 @@ from typing import IO, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from gpanel.exceptions import OptionError, counted, listing
+from gpanel.exceptions import OptionError, counted, listing, silenced
 from gpanel.fitting.checks import check_group_count
 from gpanel.fitting.fit_options import FitKeywords, read_fit_options
 from gpanel.fitting.given import EstimatesFit, dependence_note, fit_estimates
@@ -28,6 +28,7 @@ from gpanel.postestimation.unit_tables import UnitTables
 from gpanel.regression.kinds import ORDINARY
 from gpanel.report import fit_summary, render
 from gpanel.report.notes import mixture_notes
+from gpanel.report.paper_table import Estimates
 from gpanel.report.result_frame import ResultFrame
 from gpanel.report.tables import Report, facts_table
 from gpanel.report.unit_summary import one_group_notes, one_group_tables
@@ -231,6 +232,11 @@ class GroupedEstimatesResults(ReportingResults):
     def _fit(self) -> EstimatesFit:
         assert isinstance(self._state.fit, EstimatesFit)
         return self._state.fit
+
+    def _pooled(self) -> Estimates:
+        with silenced():
+            one = fit_estimates(self._fit.table, 1, self._fit.options)
+        return Estimates(*(pd.Series(each, one.fit.slope_terms) for each in (one.fit.params, one.bse, one.pvalues)))
 
     def _unit_tables(self) -> UnitTables:
         table = self._fit.table

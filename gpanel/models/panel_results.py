@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from gpanel.fitting.panel_fits import PanelFit
@@ -17,6 +18,7 @@ from gpanel.postestimation.characteristics import mean_paths
 from gpanel.postestimation.derived import comparison
 from gpanel.postestimation.event_study import event_study
 from gpanel.report import plots
+from gpanel.report.paper_table import Estimates
 from gpanel.report.result_frame import ResultFrame, comparison_table
 from gpanel.report.term_plots import event_plot
 
@@ -154,6 +156,17 @@ class PanelResults(ReportingResults):
         return event_plot(
             event_study(self._state, term, alpha), self._fit.placed_sizes, self.model.endog_names, alpha, ax
         )
+
+    def _pooled(self) -> Estimates | None:
+        """Files of earlier formats lack its errors, and the oldest the estimate too."""
+        fit = self._fit
+        if fit.pooled is None:
+            return None
+        errors, df = np.full((2, len(fit.pooled)), np.nan)
+        if (covariance := self._state.pooled_covariance) is not None:
+            errors = np.sqrt(np.diag(covariance.matrix))
+            df = covariance.t_df(np.eye(len(errors))) if fit.inference.use_t else np.inf
+        return Estimates.of(fit.metadata.regressors, fit.pooled, errors, df)
 
     @property
     def _fit(self) -> PanelFit:

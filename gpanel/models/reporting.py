@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpanel._typing import Bools
-from gpanel.exceptions import OptionError
+from gpanel._typing import Bools, Ints
+from gpanel.exceptions import DataError, OptionError
 from gpanel.intake.formula.scope import caller_namespace
 from gpanel.models.results import GroupedResults
 from gpanel.models.unit_results import UnitResults
@@ -18,16 +18,75 @@ from gpanel.postestimation import characteristics, derived
 from gpanel.postestimation import characteristics as agreement
 from gpanel.postestimation.claims.sources import with_distributions
 from gpanel.postestimation.classification import classify
+from gpanel.postestimation.group_means import compare_groups
 from gpanel.postestimation.number_of_groups import tests_of_groups
 from gpanel.report import result_frame as group_tables
 from gpanel.report.logit import MembershipLogit
+from gpanel.report.paper_table import Estimates, TableOptions, paper_table
 from gpanel.report.result_frame import Crosstab, ResultFrame, titled
+from gpanel.report.tables import Report
 from gpanel.report.unit_summary import average_table
 from gpanel.tuning import NULL_DRAWS
 
 
 class ReportingResults(UnitResults):
     """Who is in each group, and functions of the coefficients."""
+
+    @strict_keywords
+    def table(
+        self,
+        labels: Mapping[Any, str] | None = None,
+        decimals: int = 3,
+        stars: bool = False,
+        notes: str | Sequence[str] | bool | None = None,
+    ) -> Report:
+        """The table for a paper: terms in rows, groups in columns, and the pooled estimate beside them.
+
+        Standard errors are in parentheses. The last rows count each group's units, and those that the 95% set pins to
+        it. Groups with time paths also show those, at up to twelve dates.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            What to print for any of the terms, the groups, the outcome and the name of the units.
+        decimals : int
+            Of the estimates and their standard errors.
+        stars : bool
+            Mark the coefficients that differ from 0 at the 10%, 5% and 1% levels.
+        notes : str, list of str or False, optional
+            Your own notes, in place of those that describe the fit. False leaves them out.
+
+        Returns
+        -------
+        Report
+            It has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``, and a ``title`` that you can change.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> growth = "diff(100 * np.log(GSP))"
+        >>> res = GroupedPanelOLS.from_formula(
+        ...     f"diff(UNEMP) ~ {growth} + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
+        ... ).fit(method="soft")
+        >>> print(res.table({growth: "Output growth", "STATE": "States"}, notes=False).tables[0])
+        """
+        options = TableOptions.read(labels, decimals, stars, notes)
+        pooled = self._pooled() if self.n_groups > 1 and self._fit.names else None
+        return paper_table(self._state, pooled, self._pinned_counts(), options)
+
+    def _pooled(self) -> Estimates | None:
+        raise NotImplementedError
+
+    def _pinned_counts(self) -> Ints | None:
+        """None if there is nothing to pin, or the set needs rows that are gone."""
+        fit = self._fit
+        if fit.n_groups == 1 or fit.options.method == "membership":
+            return None
+        try:
+            pinned = self.membership_cs().pinned.to_numpy()  # type: ignore[attr-defined]
+        except DataError:
+            return None
+        return np.bincount(fit.labels[pinned], minlength=fit.n_groups)
 
     @strict_keywords
     def test_n_groups(self, *, seed: Any = None, progress: bool | None = None) -> ResultFrame:
@@ -97,6 +156,42 @@ class ReportingResults(UnitResults):
         rows = characteristics.unit_rows(self._state, data, "describe_groups()")
         values = rows.variables(columns, caller_namespace(0))
         return group_tables.description_table(self._fit, characteristics.group_means(self._fit, values), values)
+
+    @strict_keywords
+    def compare_groups(self, columns: Sequence[str] | str, data: Any = None, alpha: float = 0.05) -> ResultFrame:
+        """Each group's mean of other variables, corrected for the units that are in the wrong group, and its share.
+
+        The plain means of :meth:`describe_groups` are too close together where memberships are in doubt. These come
+        from a regression of each variable on the probabilities. That assumes that the variable is unrelated to a
+        unit's estimates within a group, so it does not suit the model's own outcome. It needs a fit with
+        probabilities. After ``fit(membership=)`` the groups are known, and these are the plain means.
+
+        Parameters
+        ----------
+        columns, data
+            As in :meth:`describe_groups`.
+        alpha : float
+            Intervals have the level 1 − ``alpha``.
+
+        Returns
+        -------
+        ResultFrame
+            A row for each variable and group, with its ``estimate``, ``std_err``, ``lower`` and ``upper``, and the
+            ``pvalue`` of equal means in all groups. The last variable, ``"share"``, is the groups' share of the units.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> res = GroupedPanelOLS.from_formula(
+        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
+        ... ).fit(method="soft")
+        >>> print(res.compare_groups("PC / EMP").round(2))
+        """
+        alpha = number("alpha", alpha, 0, 1)
+        values = characteristics.unit_rows(self._state, data, "compare_groups()").variables(
+            columns, caller_namespace(0)
+        )
+        return group_tables.group_comparison_table(self._fit, compare_groups(self._fit, values, alpha), values, alpha)
 
     @strict_keywords
     def explain_membership(self, formula: str, data: Any = None) -> MembershipLogit:

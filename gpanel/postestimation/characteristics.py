@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import comb
 
-from gpanel._typing import Floats
+from gpanel._typing import Bools, Floats
 from gpanel.exceptions import DataError, DataWarning, IdentificationWarning, OptionError, counted, listing, show, warn
 from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.state import PanelState
@@ -95,11 +95,16 @@ class Explanation:
     is_latent: bool
 
 
+def sorted_units(fit: BaseFit) -> Bools:
+    """Those that the data can place, and that some group describes."""
+    return fit.placed if fit.mixture is None else fit.placed & ~fit.mixture.outliers
+
+
 def explain(fit: BaseFit, design: UnitValues) -> Explanation:
     if fit.n_groups == 1:
         raise OptionError("explain_membership() needs at least two groups. With one, there is nothing to explain.")
     mixture = None if fit.options.method == "membership" else fit.require_units("explain_membership()")
-    placed = fit.placed if mixture is None else fit.placed & ~mixture.outliers
+    placed = sorted_units(fit)
     missing = design.table.isna().any(axis=1).to_numpy()
     if (lost := placed & missing).any():
         warn(

@@ -7,12 +7,13 @@ import html
 import io
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 LONG_TABLE = 30  # rows from which LaTeX may break a table over pages
+MINUS = "−"
 
 _GUTTER = "  "  # between the columns of a text table
 _LARGEST_FIXED = 1e7  # from here, fixed notation would stretch its column
@@ -28,6 +29,7 @@ _LATEX = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     "'": r"\textquotesingle{}",
+    MINUS: "$-$",
 }
 
 
@@ -195,13 +197,13 @@ def _html_spans(table: Table) -> str:
     return f"<tr>{content}</tr>" if content else ""
 
 
-def as_latex(table: Table) -> str:
-    """A booktabs table; a ``longtable`` with a repeated head if it is long."""
+def as_latex(table: Table, cell: Callable[[str], str] = latex) -> str:
+    """A booktabs table; a ``longtable`` with a repeated head if it is long. ``cell`` writes those of the body."""
     head = _latex_head(table)
     body = []
     for place, row in enumerate(table.rows):
         space = r"\addlinespace " if place in table.breaks else ""
-        body.append(space + _latex_row(map(latex, row)))
+        body.append(space + _latex_row(map(cell, row)))
     if len(table.rows) >= LONG_TABLE:
         opening = [rf"\begin{{longtable}}{{{table.align}}}", *head, r"\endhead", r"\bottomrule", r"\endfoot"]
         closing = [r"\end{longtable}"]
@@ -231,7 +233,7 @@ def csv_text(rows: Sequence[Sequence[str]]) -> str:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     for row in rows:
-        writer.writerow([csv_cell(one_line(cell)) for cell in row])
+        writer.writerow([csv_cell(one_line(cell).rstrip()) for cell in row])
     return buffer.getvalue()
 
 

@@ -13,7 +13,7 @@ from gpanel.exceptions import counted, listing
 from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.intake.characteristics import UnitValues
 from gpanel.options import whole
-from gpanel.postestimation.characteristics import adjusted_rand_index
+from gpanel.postestimation.characteristics import adjusted_rand_index, sorted_units
 from gpanel.postestimation.derived import Derived
 from gpanel.report import render
 from gpanel.report.render import Table, percent
@@ -166,14 +166,30 @@ def description_table(fit: BaseFit, means: pd.DataFrame, values: UnitValues) -> 
     if fit.mixture is not None and fit.n_groups > 1:
         notes.append(
             "Units count by their probabilities. Where those are in doubt, the groups look more alike here than they "
-            "are; explain_membership() allows for that."
+            "are; compare_groups() corrects that."
         )
-    missing = values.table[fit.placed].isna().sum()
-    if missing.any():
-        counts = ", ".join(f"{name} for {counted(count, 'unit')}" for name, count in missing[missing > 0].items())
-        notes.append(f"Missing: {counts}.")
-    notes += [averaged_note(values.averaged), unplaced_note(int((~fit.placed).sum()))]
+    notes += [_missing_note(fit, values), averaged_note(values.averaged), unplaced_note(int((~fit.placed).sum()))]
     return titled(means, "Characteristics of the Groups", notes)
+
+
+def group_comparison_table(fit: BaseFit, table: pd.DataFrame, values: UnitValues, alpha: float) -> ResultFrame:
+    notes = [f"The columns lower and upper bound a {percent(1 - alpha)} interval. The p-value is for equal means."]
+    if fit.mixture is not None:
+        notes.append(
+            "The means are corrected for misclassification, and the standard errors include the error in the grouping."
+        )
+    notes += [
+        _missing_note(fit, values),
+        averaged_note(values.averaged),
+        unplaced_note(int((~sorted_units(fit)).sum())),
+    ]
+    return titled(table, "Comparison of the Groups", notes)
+
+
+def _missing_note(fit: BaseFit, values: UnitValues) -> str:
+    missing = values.table[fit.placed].isna().sum()
+    counts = ", ".join(f"{name} for {counted(count, 'unit')}" for name, count in missing[missing > 0].items())
+    return f"Missing: {counts}." if counts else ""
 
 
 def crosstab_table(counts: pd.DataFrame, n_units: int) -> Crosstab:

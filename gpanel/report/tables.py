@@ -257,12 +257,18 @@ class Report(Summary):
             raise OptionError(f"label={show(label)} is no LaTeX key. Use letters, digits, ':', '-' and '_'.")
         tables, notes = self._content(screen)
         title = render.latex(self.title)
-        parts = [*map(render.as_latex, tables), *(rf"{{\footnotesize\noindent {render.latex(n)}\par}}" for n in notes)]
+        parts = [
+            *map(self._latex_table, tables),
+            *(rf"{{\footnotesize\noindent {render.latex(n)}\par}}" for n in notes),
+        ]
         if label and all(len(table.rows) < render.LONG_TABLE for table in tables):
             return "\n".join([r"\begin{table}", rf"\caption{{{title}}}\label{{{label}}}", *parts, r"\end{table}", ""])
         if label:  # a float cannot break across pages
             title = rf"\refstepcounter{{table}}\label{{{label}}}\tablename~\thetable: {title}"
         return "\n".join([rf"\par\bigskip{{\centering\textbf{{{title}}}\par}}\nopagebreak", *parts, ""])
+
+    def _latex_table(self, table: Table) -> str:
+        return render.as_latex(table)
 
     def _content(self, screen: bool) -> tuple[list[Table], list[str]]:
         """The tables and the numbered notes."""

@@ -22,7 +22,7 @@ from gpanel.regression.coefficients import Coefficients
 from gpanel.regression.kinds import regression_for
 from gpanel.regression.without_rows import EffectShifts
 from gpanel.storage.labels import read_column, read_index, write_column, write_index
-from gpanel.storage.schema import Entry, pick, read_groups, read_inference, write_groups
+from gpanel.storage.schema import Entry, pick, read_groups, read_inference, read_pooled, write_groups
 
 # The keys whose values are stored as they are.
 _MODEL = ("formula", "outcome", "n_slopes", "weights", "owners", "n_rows", "n_dropped", "n_singletons")
@@ -80,6 +80,7 @@ def read_panel_part(document: Entry) -> tuple[Entry, Entry]:
         "covariance_source": covariance,
         "selection": selection,
         "known_distributions": document["distributions"],
+        "pooled_source": read_pooled(document),
         "data": document["rows"] and ModelData(_read_sample(document["rows"], metadata)),
         "known_varies": document["statistics"]["varies"],
         "known_shifts": shifts and EffectShifts(**pick(shifts, _SHIFTS)),

@@ -101,10 +101,23 @@ def write_inference(state: BaseState) -> Entry:
     degrees = {"df": np.array(covariance.df), "satterthwaite": parts, "coefficient_df": covariance.coefficient_df}
     entry: Entry = {"covariance": {"matrix": covariance.matrix, "draws": covariance.draws, **degrees}}
     entry["distributions"] = state.known_distributions
+    entry["pooled_covariance"] = _write_pooled(state.pooled_covariance)
     if state.selection is None:
         return {**entry, "selection": None}
     columns = {name: values.to_numpy() for name, values in state.selection.table.reset_index().items()}
     return {**entry, "selection": {**pick(state.selection, ("criterion", "overruled")), "table": columns}}
+
+
+def _write_pooled(covariance: Covariance | None) -> Entry | None:
+    if covariance is None:
+        return None
+    return {"matrix": covariance.matrix, "df": covariance.t_df(np.eye(len(covariance.matrix)))}
+
+
+def read_pooled(document: Entry) -> Covariance | None:
+    """The key is optional."""
+    entry = document.get("pooled_covariance")
+    return entry and Covariance(entry["matrix"], float(entry["df"].max(initial=0.0)), coefficient_df=entry["df"])
 
 
 def read_inference(document: Entry) -> tuple[Covariance, Choice | None]:
