@@ -7,7 +7,7 @@ so a step starts from all that its last solution knew. Arrays have the units las
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -21,7 +21,6 @@ _CONVERGED = 1e-14  # a promised decrease below this share of the objective is r
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's rule: the share of its promise that a step must deliver
 _LEAST_DAMPING = 1e-9  # not 0, since the Hessian can be singular when no unit is fused
 _DAMPING_FACTOR = 30  # large, so that a few refusals lead from Newton's step to the safe one
-_STILL_GOOD = 1e-3  # an old Hessian serves while each step leaves at most this share of the last promise
 
 _MAX_LENGTH_STEPS = 50  # a safeguard on the Newton steps in ‖δ_i‖
 _LENGTH_TOLERANCE = 1e-11  # in the equation for ‖δ_i‖; safely above rounding, so that it can be met
@@ -39,8 +38,6 @@ class Solved:
         ‖δ_i‖, which is exactly 0 for a fused unit.
     value
         The objective.
-    hessian
-        That of the objective in v, near this point; None if it has yet to be found.
     """
 
     point: Floats
@@ -48,7 +45,6 @@ class Solved:
     offsets: Floats
     lengths: Floats
     value: float
-    hessian: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,14 +112,11 @@ class ConvexStep:
         """The minimum for the c_i in ``costs``."""
         here = self._profile(start.point, start.scores, costs, start.lengths)
         design = self.design.reshape(len(here.point), -1)
-        hessian = start.hessian
         damping = _LEAST_DAMPING
-        promised = np.inf
         for _ in range(_MAX_STEPS):
             # By the envelope theorem, the response of δ to v does not enter the gradient.
             gradient = self.pooled @ here.point - self.pooled_target + design @ here.offsets.ravel()
-            if hessian is None or self._is_outdated(hessian, gradient, damping, promised):
-                hessian = self._hessian(here, costs)
+            hessian = self._hessian(here, costs)  # an old one would misjudge flat directions, and stop too early
             while True:
                 step, damping = self._damped_step(gradient, hessian, damping)
                 promised = -gradient @ step
@@ -140,11 +133,7 @@ class ConvexStep:
             damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
             if converged:
                 break
-        return replace(here, hessian=hessian)
-
-    def _is_outdated(self, hessian: Floats, gradient: Floats, damping: float, last_promise: float) -> bool:
-        promised = -gradient @ self._damped_step(gradient, hessian, damping)[0]
-        return bool(promised > max(_STILL_GOOD * last_promise, _CONVERGED * self.scale))
+        return here
 
     def _damped_step(self, gradient: Floats, hessian: Floats, damping: float) -> tuple[Floats, float]:
         """−(H + damping · pooled)⁻¹g, and the damping, raised until that matrix is positive definite."""

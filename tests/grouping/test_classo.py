@@ -1,12 +1,14 @@
 """The Classifier-Lasso."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from panels import make_panel, model, truth
+from panels import PUBLIC_DATA, make_panel, model, needs_public_data, truth
 from scipy.optimize import minimize
 
 from gpanel import DataError, GPanelWarning, IdentificationWarning
+from gpanel.grouping.classo import ClassifierLasso
 from gpanel.grouping.convex_step import ConvexStep
 
 
@@ -97,3 +99,11 @@ def test_it_converges_where_most_units_have_no_slope_of_their_own():
         res = model(data, "y ~ post + EntityEffects + TimeEffects", 4).fit(method="classo", max_iter=100)
     assert res.converged
     assert not any("iteration" in str(each.message) for each in caught)
+
+
+@needs_public_data
+def test_it_converges_where_spare_groups_make_the_objective_flat():
+    data = pd.read_csv(PUBLIC_DATA / "castle.csv")
+    laws = model(data, "l_homicide ~ post + EntityEffects + TimeEffects", 7, entity="state", time="year")
+    lasso = ClassifierLasso(laws._data.products)
+    assert all(lasso.fit(7, penalty, 300, lambda count: None).converged for penalty in (0.33, 0.56, 0.93))
