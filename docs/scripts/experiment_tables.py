@@ -253,7 +253,12 @@ def path_tables() -> dict[str, str]:
     }
     simulated = pd.read_csv(DOCS / "results" / "paths_simulated.csv", index_col=["design", "gap"])
     intervals = {"slopes": "Group slopes", "common": "Common slope", "paths": "Paths"}
+    laws = results("paths_laws", ["design"])
+    switches = {"all": "Set", "equal_drift": "With equal drift", "unconditional": "Without conditioning"}
+    none = pd.read_csv(DOCS / "results" / "paths_none.csv", index_col=["design", "shape"])
     return {
+        "paths_laws": table({label: with_size(laws[name]) for name, label in switches.items()}),
+        "paths_none": table({"One group": two(none["one"]), "One group or a caution": two(none["either"])}),
         "paths_real": table({label: cells.rename(starred) for label, cells in real.items()}),
         "paths_simulated": table(
             {

@@ -50,11 +50,13 @@ class Series:
         )
 
 
-def real_series(folder: Path) -> dict[str, Series]:
-    def public(name: str, outcome: str, regressors: list[str], entity: str, **others: Any) -> Series:
-        keys = {"entity": entity, "time": "year", "unit": others.pop("unit", entity)}
-        return Series(pd.read_csv(folder / f"{name}.csv"), outcome, regressors, keys, **others)
+def public_series(folder: Path, name: str, outcome: str, regressors: list[str], entity: str, **others: Any) -> Series:
+    keys = {"entity": entity, "time": "year", "unit": others.pop("unit", entity)}
+    return Series(pd.read_csv(folder / f"{name}.csv"), outcome, regressors, keys, **others)
 
+
+def real_series(folder: Path) -> dict[str, Series]:
+    public = partial(public_series, folder)
     returns = gpanel.datasets.french()
     returns = returns[returns["month"].isin(returns["month"].drop_duplicates().nlargest(120))]
     states = {"entity": "STATE", "time": "YR"}
@@ -280,8 +282,14 @@ def nearest(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
         yield {"series": name, **runner.means(_nearest_scores, design, name)}
 
 
-def run(functions: list[Callable[..., Iterator[Scores]]], prefix: str, description: str, draws: int = 500) -> None:
-    """The command line of a script of experiments."""
+def run(
+    functions: list[Callable[..., Iterator[Scores]]],
+    prefix: str,
+    description: str,
+    draws: int = 500,
+    extend: Callable[[Path, dict[str, Series]], dict[str, Series]] = lambda folder, series: series,
+) -> None:
+    """The command line of a script of experiments, which may ``extend`` the real series."""
     experiments = {each.__name__: each for each in functions}
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
@@ -294,9 +302,8 @@ def run(functions: list[Callable[..., Iterator[Scores]]], prefix: str, descripti
     if unknown := set(options.names) - set(experiments):
         parser.error(f"unknown experiments: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", gpanel.GPanelWarning)
-    series = {
-        name: each for name, each in real_series(options.folder).items() if not (options.seeds and each.held_back)
-    }
+    series = extend(options.folder, real_series(options.folder))
+    series = {name: each for name, each in series.items() if not (options.seeds and each.held_back)}
     for name in options.names or experiments:
         rows = []
         for row in experiments[name](series, Runner(name + options.seeds, options.draws, options.jobs)):
