@@ -1,18 +1,23 @@
 """Dzemski and Okui's minimum-wage application, printed beside their table.
 
+    python docs/scripts/minimum_wage.py FOLDER
     python docs/scripts/minimum_wage.py PATH/QCEWindustry_minwage_all.dta [--published-coefficients]
 
-The file is Dube, Lester and Reich's, at Harvard Dataverse, doi:10.7910/DVN/L4DUZ7. This script has not
-been run on it: it is tested on a simulated file of the same layout and size.
+The first form runs it on two real stand-ins among the public data sets, and prints the manual's table. The file is the
+paper's own, from Dube, Lester and Reich, at Harvard Dataverse, doi:10.7910/DVN/L4DUZ7. This script has not been run on
+that: it is tested on a simulated file of the same layout and size.
 """
 
 from __future__ import annotations
 
 import argparse
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from manual import markdown
 from scipy.optimize import linear_sum_assignment
 
 import gpanel
@@ -22,6 +27,7 @@ from gpanel.simulation.designs import PAPER_SLOPES
 PUBLISHED = Path(__file__).parents[1] / "published" / "minimum_wage.csv"
 COLUMNS = {"lnemp_rest_both": "lemp", "lnMW": "lmw", "lnpop": "lpop", "lnemp_TOT": "lemp_total", "countyreal": "county"}
 SAN_FRANCISCO, CALIFORNIA = 99, 6
+LAST_YEAR = 2006
 
 
 def prepare(path: Path) -> pd.DataFrame:
@@ -50,9 +56,54 @@ def estimate(data: pd.DataFrame, published_coefficients: bool, penalty: float | 
     return model.fit(membership=lasso.membership.map(numbers)).reassign()
 
 
-def beside_published(sets: dict[str, gpanel.MembershipConfidenceSet]) -> pd.DataFrame:
+def published() -> pd.DataFrame:
     paper = pd.read_csv(PUBLISHED, dtype={"set": str, "set_sns": str})
-    paper.index = [find_state(name).name for name in paper["state"]]
+    return paper.set_axis([find_state(name).name for name in paper["state"]])
+
+
+def stand_in(path: Path, outcome: str, entity: str) -> list[str]:
+    """A column of the table of stand-ins. They are annual, where the paper's panel is quarterly."""
+    data = pd.read_csv(path)
+    data = data[data["year"] <= LAST_YEAR].assign(state=lambda rows: [find_state(each).name for each in rows["state"]])
+    formula = f"np.log({outcome}) ~ np.log(min_wage) + np.log(state_pop16) + np.log(emp_private)"
+    formula += " + EntityEffects + TimeEffects"
+    build = partial(gpanel.GroupedPanelOLS.from_formula, formula, data, entity=entity, time="year", unit="state")
+    searched = build(n_groups=4).fit(method="kmeans")
+    groups = published()["group"][searched.membership.index]
+    at_published = build().fit(membership=groups, cov_type="CR2", clusters="state")
+    pooled = build(n_groups=1).fit(method="soft")
+    slopes = [
+        f"{slope:.2f} ({error:.2f})"
+        for fit in (at_published, pooled)
+        for slope, error in zip(fit.group_params.iloc[:, 0], fit.group_bse.iloc[:, 0], strict=True)
+    ]
+    counts = pd.crosstab(groups, searched.membership).to_numpy()
+    n_same = counts[linear_sum_assignment(counts, maximize=True)].sum()
+    n_pinned = searched.membership_cs().pinned.sum()
+    return [str(len(groups)), *slopes, str(n_same), str(n_pinned), str(build().fit(method="soft").n_groups)]
+
+
+def stand_ins(folder: Path) -> str:
+    paper = published()
+    slopes = [f"{row[0]:.2f}" for row in PAPER_SLOPES]
+    columns = {
+        "": [
+            "States",
+            *(f"Slope in their group {group}" for group in range(1, 5)),
+            "Pooled slope",
+            "States that k-means puts in their group",
+            "States that their set then pins",
+            "Groups that the soft estimator finds",
+        ],
+        "Dzemski and Okui": [str(len(paper)), *slopes, "–", "–", str((paper["cardinality"] == 1).sum()), "–"],
+        "Food services, by state": stand_in(folder / "state_year_food_services.csv", "emp_food", "state"),
+        "Leisure, by metropolitan area": stand_in(folder / "metro_year_leisure.csv", "emp_leisure", "area"),
+    }
+    return markdown(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def beside_published(sets: dict[str, gpanel.MembershipConfidenceSet]) -> pd.DataFrame:
+    paper = published()
     columns = {("group", "ours"): sets["baseline"].membership, ("group", "paper"): paper["group"]}
     for name, suffix in (("baseline", ""), ("SNS", "_sns"), ("two-step", None)):
         columns[name, "p"] = sets[name].pvalues
@@ -64,11 +115,15 @@ def beside_published(sets: dict[str, gpanel.MembershipConfidenceSet]) -> pd.Data
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("path", type=Path, help="QCEWindustry_minwage_all.dta")
+    parser.add_argument("path", type=Path, help="the folder of public data sets, or QCEWindustry_minwage_all.dta")
     parser.add_argument("--published-coefficients", action="store_true", help="skip the Classifier-Lasso")
     parser.add_argument("--penalty", type=float, help="by default, chosen from a grid")
     parser.add_argument("--bandwidth", type=float, help="by default Andrews' rule; the paper reports 21.37")
     options = parser.parse_args()
+    if options.path.is_dir():
+        warnings.simplefilter("ignore", gpanel.GPanelWarning)  # the manual discusses them
+        print(stand_ins(options.path))
+        return
     if not options.path.is_file():
         parser.error(f"there is no file {options.path}")
 
