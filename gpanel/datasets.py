@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from gpanel.report.us_states import STATES
 
-__all__ = ["counties", "fertility", "french", "munnell"]
+__all__ = ["counties", "fertility", "french", "munnell", "okun"]
 
 
 def munnell() -> pd.DataFrame:
@@ -32,6 +33,32 @@ def munnell() -> pd.DataFrame:
     data = source.load()
     # The copy cuts names off after eleven characters.
     return data.assign(STATE=data["ST_ABB"].map({state.postal: state.name for state in STATES}))
+
+
+def okun() -> pd.DataFrame:
+    """Unemployment and growth in 48 US states, 1971 to 1986, computed from :func:`munnell`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``state`` and ``year``. It has the ``unemployment`` rate and its ``change`` from the year before, in
+        points; the ``growth`` of gross state product, in percent; and private ``capital`` per worker, in thousands of
+        dollars.
+
+    Examples
+    --------
+    >>> from gpanel import datasets
+    >>> datasets.okun().loc[("Ohio", 1982)].round(1).to_dict()
+    {'unemployment': 13.0, 'change': 3.4, 'growth': -5.5, 'capital': 32.4}
+    """
+    data = munnell().set_index(["STATE", "YR"]).rename_axis(["state", "year"]).sort_index()
+    columns = {
+        "unemployment": data["UNEMP"],
+        "change": data["UNEMP"].groupby("state").diff(),
+        "growth": 100 * np.log(data["GSP"]).groupby("state").diff(),
+        "capital": data["PC"] / data["EMP"],
+    }
+    return pd.DataFrame(columns).dropna()
 
 
 def french() -> pd.DataFrame:
@@ -66,7 +93,8 @@ def french() -> pd.DataFrame:
 def fertility() -> pd.DataFrame:
     """Births per woman in 206 countries, every fifth year from 1960 to 2010, from statsmodels' copy.
 
-    The source is the World Bank's World Development Indicators. A few countries lack some years.
+    The source is the World Bank's World Development Indicators. A few countries lack some years, and four
+    of the "countries" are aggregates: Latin America and the Caribbean, the OECD, and two sets of small states.
 
     Returns
     -------
