@@ -1,4 +1,29 @@
-"""Panel regressions with latent groups, and confidence sets for group membership."""
+"""Panel regressions with latent groups, and confidence sets for group membership.
+
+Build a model, fit it, and ask which memberships the data supports:
+
+>>> from gpanel import GroupedPanelOLS, datasets
+>>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+>>> res = model.fit(method="soft")  # it also chooses the number of groups
+>>> res.group_params["growth"].round(2).tolist()
+[-0.35, -0.1]
+>>> print(res.membership_cs().summary().lead[1])
+Surely group 2 (4): Montana, North Dakota, South Dakota, Wyoming
+
+``GroupedPanelOLS`` is for linear models, ``GroupedPanelGLM`` for binary and count outcomes, and ``GroupedEstimates``
+for estimates that you made for each unit. Their results all have these calls:
+
+``summary()``, ``table()``
+    The estimates with any cautions, and the table for a paper.
+``membership_cs()``
+    For each unit, the groups that the data cannot rule out.
+``heterogeneity()``, ``compare_units()``
+    What the data shows about slopes, even if there are no groups.
+``compare_groups()``
+    The groups' means of other variables.
+``save()``
+    A file that ``gpanel.load`` opens in every later version.
+"""
 
 import importlib
 import importlib.util

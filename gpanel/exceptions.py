@@ -31,6 +31,10 @@ class UnknownOptionError(OptionError, TypeError):
     """A keyword is not an option of the function called."""
 
 
+class UnavailableError(OptionError, AttributeError):
+    """An object has no such member. It says which one to use, or why there is none."""
+
+
 class FileFormatError(GPanelError):
     """A file is damaged, is not a saved result, or comes from a newer gpanel."""
 

@@ -8,11 +8,11 @@ import inspect
 import math
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import numpy as np
 
-from gpanel.exceptions import OptionError, UnknownOptionError, listing, show
+from gpanel.exceptions import OptionError, UnavailableError, UnknownOptionError, listing, show
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -30,9 +30,34 @@ def check_keywords(where: str, given: Iterable[str], valid: Iterable[str]) -> No
     known = list(valid)
     for name in given:
         if name not in known:
+            hint = _keyword_hint(name, known) or suggestion(name, known)
             raise UnknownOptionError(
-                f"{where} has no option {name!r}.{suggestion(name, known)} Valid options: {', '.join(known) or 'none'}."
+                f"{where} has no option {name!r}.{hint} Valid options: {', '.join(known) or 'none'}."
             )
+
+
+def _keyword_hint(name: str, known: list[str]) -> str:
+    """For a keyword that other packages have, or that belongs to another call."""
+    if name in ("level", "confidence", "conf_level") and "alpha" in known:
+        return " Use alpha=, which is one minus the level: alpha=0.05 for 95%."
+    if name == "groups" and "n_groups" in known:
+        return " The number of groups is n_groups=, and known groups go in fit(membership=)."
+    if name not in ("n_groups", "groups") or "n_starts" not in known:
+        return ""
+    hint = " The number of groups belongs to the model: give n_groups= when you build it."
+    if name == "groups" and "clusters" in known:
+        hint += " Known groups go in membership=, and clusters in clusters=."
+    return hint
+
+
+def raise_unavailable(owner: Any, name: str, advice: Callable[[str], str | None]) -> NoReturn:
+    """For ``__getattr__``. The error is an ``AttributeError`` too, so that ``hasattr`` still works."""
+    kind = type(owner)
+    if name.startswith("_") or hasattr(kind, name):  # the second is a property that failed
+        raise AttributeError(f"{kind.__name__!r} object has no attribute {name!r}")
+    members = (member for member in dir(kind) if not member.startswith("_"))
+    hint = f" {text}" if (text := advice(name)) else suggestion(name, members)
+    raise UnavailableError(f"{kind.__name__} has no {name!r}.{hint}")
 
 
 def strict_keywords(function: Callable[P, R]) -> Callable[P, R]:

@@ -50,3 +50,8 @@ def assert_prints_facts(report, expected):
         facts = {key: cell for row in rows for key, cell in zip(row[::2], row[1::2], strict=False)}
         for key, value in expected.items():
             assert shows(facts[f"{key}:"], value), f"{name} has {facts[f'{key}:']} for {key}, not {value}"
+
+
+def prose(report):
+    """Its cautions and notes, as one text."""
+    return " ".join([*report.lead, *report.notes])

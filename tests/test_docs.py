@@ -158,3 +158,10 @@ def test_the_real_data_sets():
         "Hawaii",
         "District of Columbia",
     }
+
+
+@needs_public_data
+def test_the_manual_shows_what_the_minimum_wage_script_finds_on_the_stand_ins():
+    table = run_script(DOCS / "scripts" / "minimum_wage.py", PUBLIC_DATA)
+    assert "Pooled slope" in table
+    assert table in (DOCS / "validation.md").read_text(encoding="utf-8")

@@ -138,6 +138,11 @@ class BaseFit(ABC):
             "Use fit(method='soft')."
         )
 
+    @property
+    def is_borrowed(self) -> bool:
+        """Whether the groups and their probabilities are another fit's."""
+        return self.options.estimator.chosen_by == "results"
+
     def require_units(self, what: str) -> MixtureFit:
         """The mixture, which is sure to have its ``units``."""
         if (mixture := self.require_sorting(what).mixture).units is None:

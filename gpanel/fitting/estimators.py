@@ -119,7 +119,8 @@ class Estimator:
     keywords
         The options of ``fit`` that only it takes.
     chosen_by
-        ``fit(method=name)``, ``fit(name=memberships)``, or ``evaluate``. Only the first numbers its own groups.
+        ``fit(method=name)``, ``fit(name=memberships)``, ``fit(membership=results)``, or ``evaluate``. Only the first
+        numbers its own groups.
     finds_groups
         Whether the data decides the memberships.
     needs_slopes
@@ -135,7 +136,7 @@ class Estimator:
     label: str
     partition: Callable[[GroupingTask], Partition] | None
     keywords: tuple[str, ...] = ()
-    chosen_by: Literal["method", "keyword", "evaluate"] = "method"
+    chosen_by: Literal["method", "keyword", "results", "evaluate"] = "method"
     finds_groups: bool = True
     needs_slopes: bool = False
     runs_for_one_group: bool = False
@@ -211,6 +212,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "mixture": Estimator("Mixture", None, keywords=("n_starts",), needs_slopes=True, weighting=WHITENED),
     "soft": Estimator("Soft least squares", None, keywords=("n_starts",)),
     "membership": Estimator("Given memberships", _keep_labels, chosen_by="keyword", finds_groups=False),
+    "probabilities": Estimator("Another fit's probabilities", _keep_labels, chosen_by="results"),
     "start": Estimator("k-means from a start", _descend_from_labels, chosen_by="keyword"),
     "evaluate": Estimator("Given coefficients", _keep_labels, chosen_by="evaluate", finds_groups=False),
 }

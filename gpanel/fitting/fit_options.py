@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from gpanel.exceptions import OptionError, listing, show
+from gpanel.exceptions import InferenceWarning, OptionError, listing, show, warn
 from gpanel.fitting.covariances import COVARIANCES
 from gpanel.fitting.estimators import ESTIMATORS, EstimationOptions
 from gpanel.grouping.classo import PENALTY_GRID
@@ -33,13 +33,14 @@ class _Unstated(str):
 
 
 DEFAULT_COV_TYPE: str = _Unstated("clustered")
+DEFAULT_METHOD: Any = _Unstated("kmeans")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitKeywords:
     """The keywords of :meth:`GroupedPanelOLS.fit` as the user gave them, with its defaults."""
 
-    method: Any = "kmeans"
+    method: Any = DEFAULT_METHOD
     membership: Any = None
     start: Any = None
     penalty: Any = None
@@ -78,6 +79,16 @@ class FitOptions:
     clusters: Any = None
     n_jobs: int | None = None
     progress: bool | None = None
+
+
+def warn_of_unstated_method(keywords: FitKeywords) -> None:
+    """For a call that chooses the number of groups."""
+    if isinstance(keywords.method, _Unstated):
+        warn(
+            "No method was named, so k-means chose the number of groups. It often finds groups that are not there. "
+            "Use method='soft', or name method='kmeans' to keep this fit without the warning.",
+            InferenceWarning,
+        )
 
 
 def read_fit_options(keywords: FitKeywords, regression: Regression) -> FitOptions:
@@ -144,7 +155,7 @@ def _method(keywords: FitKeywords) -> str:
         raise OptionError(f"{' and '.join(requests)} each decide the groups. Give only one of them.")
     method = by_keyword[0] if by_keyword else method
     _refuse_foreign_keywords(keywords, "method", method, ESTIMATORS)
-    return method
+    return str(method)
 
 
 def _weighting(name: Any, method: str) -> str | None:
@@ -164,6 +175,12 @@ def _cov_type(name: Any, estimation: EstimationOptions) -> str:
     valid = [key for key, entry in COVARIANCES.items() if entry.resamples or entry.from_likelihood == has_likelihood]
     if has_likelihood and isinstance(name, _Unstated):
         return next(key for key in valid if COVARIANCES[key].from_likelihood)
+    if str(name).lower() in ("hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum", "driscoll-kraay"):
+        raise OptionError(
+            f"cov_type={name!r} is not valid. The default, 'clustered', allows for any serial correlation. "
+            "cov_type='kernel' is Driscoll and Kraay's HAC, which also allows for shocks that units share. "
+            f"Choose from {listing(valid, len(valid))}."
+        )
     in_any_case = {spelling.lower(): key for spelling, key in spellings.items()}  # as statsmodels reads them
     cov_type = in_any_case.get(str(name).lower()) or spellings[choice("cov_type", name, spellings)]
     if cov_type not in valid:

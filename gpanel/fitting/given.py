@@ -14,7 +14,7 @@ from gpanel.exceptions import ConvergenceWarning, DataError, InferenceWarning, l
 from gpanel.fitting import checks
 from gpanel.fitting.base import BaseFit, BaseState, Inference, numbered
 from gpanel.fitting.estimators import EstimationOptions
-from gpanel.fitting.group_number import GroupNumbers, default_candidates, mixture_rule
+from gpanel.fitting.group_number import GroupNumbers, default_candidates, mixture_rule, warn_of_choice
 from gpanel.fitting.soft import SoftFit, fit_soft
 from gpanel.intake.estimate_table import EstimateTable
 from gpanel.mixture.fit import MixtureFit
@@ -56,10 +56,15 @@ class EstimatesFit(BaseFit):
         return self.sorting.centres.vector
 
 
-def fit_estimates(table: EstimateTable, n_groups: int | None, options: EstimationOptions) -> BaseState:
+def fit_estimates(
+    table: EstimateTable, n_groups: int | None, options: EstimationOptions, candidates: list[int] | None = None
+) -> BaseState:
+    """Any ``candidates`` are all searched in full, for a table of them."""
     _refuse_far_estimates(table)
     units = GivenUnits(GivenEstimates(table.params, table.cov, table.df), table.terms.isin(_INTERCEPTS), options.budget)
-    if n_groups is None:
+    if candidates is not None:
+        numbers = GroupNumbers(candidates, mixture_rule(shows_table=True))
+    elif n_groups is None:
         numbers = GroupNumbers(default_candidates(len(table.units)), mixture_rule(shows_table=False))
     else:
         numbers = GroupNumbers([n_groups])
@@ -82,7 +87,9 @@ def fit_estimates(table: EstimateTable, n_groups: int | None, options: Estimatio
     checks.warn_of_search(fit)
     if note := dependence_note(fit):
         warn(note, InferenceWarning)
-    if n_groups is None and fit.n_groups == MOST_BY_DEFAULT:
+    if candidates is not None:
+        warn_of_choice(found.choice, len(table.units))
+    elif n_groups is None and fit.n_groups == MOST_BY_DEFAULT:
         warn(f"The BIC chose {fit.n_groups} groups, the most that it tried. Give more in n_groups.", ConvergenceWarning)
     return BaseState(fit, Covariance(matrix, errors.df), found.choice)
 

@@ -12,9 +12,11 @@ import pandas as pd
 
 from gpanel.exceptions import DataError, OptionError, show
 from gpanel.fitting import checks, pooled
-from gpanel.fitting.base import Inference, numbered
+from gpanel.fitting.base import BaseFit, Inference, numbered
 from gpanel.fitting.bias_checks import warn_of_departure, warn_of_lags
 from gpanel.fitting.bootstrap import Estimate
+from gpanel.fitting.borrowed import at_probabilities
+from gpanel.fitting.borrowed_inputs import borrowed_mixture
 from gpanel.fitting.checks import check_model
 from gpanel.fitting.departure import Departure, departure_of_partition
 from gpanel.fitting.estimators import EstimationOptions, GroupingTask, slope_units, soft_regression
@@ -134,6 +136,35 @@ class LinearFitter:
             departure = self._departure_at_labels(regression)
             fit = replace(fit, unit_weights=weighted.unit_weights, departure=departure)
         return self._finish(fit, Estimate(fit.repeated_options, regression, found.reported, start=labels), found.choice)
+
+    # At another fit's probabilities
+
+    def at_probabilities_of(self, source: BaseFit, n_groups: int | None) -> LinearState:
+        """Each unit's label is its most probable group in the ``source``."""
+        mixture, places = borrowed_mixture(source, self.metadata, self.options, n_groups)
+        products = self.data.products
+        self._counts(source.n_groups, products)
+        with one_blas_thread():
+            regression = ORDINARY.fit(products, source.labels[places], source.n_groups)
+            coefficients, covariance = at_probabilities(products, mixture, places)
+        # What a group's own members do not determine would rest on tiny probabilities.
+        coefficients = coefficients.with_vector(np.where(regression.coefficients.known, coefficients.vector, np.nan))
+        inference = replace(self.inference, detail=f"by {self.metadata.units.name} ({len(places):,})")
+        fit = replace(
+            self._labelled(regression, coefficients, coefficients, source.groups),
+            options=replace(self.estimation, method="probabilities"),
+            inference=inference,
+            informative=source.placed[places],
+        )
+        checks.warn_of_dropped(products, self.metadata)
+        warn_of_lags(fit, products.panel)
+        by_unit = replace(self.covariance_options, clusters=(products.panel.units.codes(),))
+        return LinearState(
+            fit,
+            covariance.masked(coefficients.known & covariance.has_enough_df),
+            data=self.data,
+            pooled_source=partial(pooled.linear_covariance, self.data, self.estimation, by_unit),
+        )
 
     # The estimators that give probabilities
 

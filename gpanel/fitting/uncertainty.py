@@ -104,6 +104,8 @@ def with_covariance(state: LinearState, cov_type: Any, use_t: Any, cov_kwds: Map
             "After evaluate() or reassign(), the coefficients are not a fit at these memberships, so they have no "
             "other covariance."
         )
+    if fit.is_borrowed:
+        raise OptionError("After fit(membership=res), the only covariance is the one that includes the sorting.")
     keywords = FitKeywords(cov_type=cov_type, use_t=use_t, cov_kwds=cov_kwds)
     planned, clusters = read_covariance_options(keywords, fit.options)
     if COVARIANCES[planned.cov_type].from_likelihood:

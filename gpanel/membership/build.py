@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gpanel._typing import Bools, Ints
-from gpanel.exceptions import IdentificationWarning, OptionError, counted, listing, warn
+from gpanel.exceptions import IdentificationWarning, InferenceWarning, OptionError, counted, listing, warn
 from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.bias_checks import separation_note, serial_note
 from gpanel.fitting.checks import deviant_units, outlier_note, peak_caution, weak_instruments_note
@@ -31,11 +31,17 @@ from gpanel.parallel import one_blas_thread
 from gpanel.postestimation.diagnostics.findings import ENTITIES, EQUAL_SLOPES, EQUAL_WITHIN, NO_SERIAL, UNITS, diagnose
 from gpanel.postestimation.diagnostics.one_law import with_one_law_checked
 from gpanel.regression.coefficients import best_groups
-from gpanel.units.evidence import Evidence
+from gpanel.report.render import percent
+from gpanel.units.evidence import Evidence, nearest_evidence
+from gpanel.units.given import EstimateSorting
 from gpanel.units.slopes.instruments import FirstStages
 from gpanel.units.slopes.model import SlopeSorting
 from gpanel.units.slopes.shared_effects import informative_rows
 
+_ON_NEAREST = (
+    "A unit's nearest group is the fitted one closest to its true values. It exists however those vary, and need not "
+    "describe the unit well."
+)
 _ON_PATHS = (
     "Each unit is tested by its scores on the main components of all the series. The test allows for its noise, for "
     "how far units drift from their group's path, and for the error in the paths and in the "
@@ -63,6 +69,8 @@ class _Tests(NamedTuple):
 def procedure_for(state: LinearState, **options: Any) -> Procedure:
     """The defaults are the paper's, except that its test covers neither whitened data nor weak instruments."""
     fit = state.fit
+    if fit.is_borrowed:
+        raise OptionError("These groups are another fit's, and so is their set. Call membership_cs() on that fit.")
     is_beyond_paper = (
         fit.mixture is not None or fit.options.weighting_type.whitens or not fit.options.regression.exogenous
     )
@@ -73,6 +81,12 @@ def procedure_for(state: LinearState, **options: Any) -> Procedure:
 def membership_cs(state: BaseState, procedure: Procedure, units: Any = None) -> MembershipConfidenceSet:
     """Every model's set: test each group for each unit, and keep the groups that are not rejected."""
     fit = state.fit
+    if procedure.alpha > 0.5:
+        warn(
+            f"alpha={procedure.alpha:g} gives a set with only {percent(1 - procedure.alpha)} confidence. For "
+            f"{percent(procedure.alpha)}, use alpha={1 - procedure.alpha:.10g}.",
+            InferenceWarning,
+        )
     chosen = None if units is None else pd.unique(unit_positions(fit.units, units, "units"))
     positions = slice(None) if chosen is None else chosen
     with one_blas_thread():  # the products are too small to repay waking more
@@ -135,8 +149,13 @@ def _from_sorting(fit: BaseFit, procedure: Procedure, chosen: Ints | None) -> _T
         setting, remark = ("Variance", "given"), ESTIMATES_ASSUMED
     evidence = Evidence.none(len(fit.labels))
     if fit.n_groups > 1:
-        evidence = fit.require_sorting("membership_cs()").evidence(None)
-    account = Account(procedure, 0.0, [("Critical values", "SNS"), setting], [remark], cautions)
+        sorting = fit.require_sorting("membership_cs()")
+        if isinstance(sorting, EstimateSorting) and procedure.target == "nearest":
+            evidence = nearest_evidence(sorting.misfits())
+        else:
+            evidence = sorting.evidence(None)
+    general = [remark, *[_ON_NEAREST] * (procedure.target == "nearest")]
+    account = Account(procedure, 0.0, [("Critical values", "SNS"), setting], general, cautions)
     return _Tests(evidence if chosen is None else evidence.take(chosen), account)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from gpanel.membership.cautions import Caution
 from gpanel.membership.obstacles import obstacle_note
 from gpanel.membership.procedure import Procedure
 from gpanel.membership.sets import Sets
-from gpanel.options import number, strict_keywords, suggestion
+from gpanel.options import number, raise_unavailable, strict_keywords, suggestion
 from gpanel.report import maps, plots
 from gpanel.report.set_summary import SetDescription, comparison_summary, set_summary
 from gpanel.report.tables import Report
@@ -68,14 +68,12 @@ class MembershipConfidenceSet:
     Examples
     --------
     >>> from gpanel import GroupedPanelOLS, datasets
-    >>> res = GroupedPanelOLS.from_formula(
-    ...     "excess ~ market + size", datasets.french(), n_groups=2, entity="portfolio", time="month"
-    ... ).fit()
-    >>> cs = res.membership_cs()
-    >>> cs.separated("Utils", "S1V1")
-    True
-    >>> list(cs.effect_bounds("size").columns)
-    ['lower', 'upper']
+    >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+    >>> cs = model.fit(method="soft").membership_cs()
+    >>> cs.sets[["Wyoming", "Iowa"]].to_dict()
+    {'Wyoming': (2,), 'Iowa': (1, 2)}
+    >>> int(cs.pinned.sum())
+    13
     """
 
     def __init__(
@@ -190,7 +188,16 @@ class MembershipConfidenceSet:
 
     @strict_keywords
     def covers(self, membership: Any) -> bool:
-        """Whether a whole assignment, a Series or dict from unit to group, lies in the joint set."""
+        """Whether a whole assignment, a Series or dict from unit to group, lies in the joint set.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> cs = model.fit(method="soft").membership_cs()
+        >>> cs.covers(dict.fromkeys(cs.sets.index, 1))  # could all states be in group 1?
+        False
+        """
         assigned = by_unit(membership, self._units, "membership", self._fit.rows_unlike_units)
         places = self._fit.groups.get_indexer(plain_index(assigned))
         if (places < 0).any():
@@ -206,6 +213,17 @@ class MembershipConfidenceSet:
 
         The bounds reflect doubt about the membership, not the coefficients' standard errors. They are
         NaN if the set holds a group whose coefficient is.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> cs = model.fit(method="soft").membership_cs()
+        >>> print(cs.effect_bounds("growth").loc[["Iowa", "Wyoming"]].round(2))
+                 lower  upper
+        state
+        Iowa     -0.35   -0.1
+        Wyoming  -0.10   -0.1
         """
         table = self._fit.by_group(self._fit.params)
         if term not in table.columns:
@@ -223,7 +241,16 @@ class MembershipConfidenceSet:
 
     @strict_keywords
     def separated(self, a: Any, b: Any) -> bool:
-        """Whether the sets of units ``a`` and ``b`` are disjoint, so that the data puts them in different groups."""
+        """Whether the sets of units ``a`` and ``b`` are disjoint, so that the data puts them in different groups.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> cs = model.fit(method="soft").membership_cs()
+        >>> cs.separated("Ohio", "Wyoming")
+        True
+        """
         first, second = self._sets.contains[unit_positions(self._units, [a, b], "separated()")]
         return not (first & second).any()
 
@@ -238,6 +265,14 @@ class MembershipConfidenceSet:
         -------
         Series
             The group of each unit that is named.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> cs = model.fit(method="soft").membership_cs()
+        >>> cs.discoveries(0.05).value_counts().to_dict()  # how many are listed in each group
+        {1: 37, 2: 9}
         """
         fdr = number("fdr", fdr, 0, 1)
         is_named = np.zeros(len(self._units), dtype=bool)
@@ -250,6 +285,17 @@ class MembershipConfidenceSet:
 
         If the data cannot place some units, their group is arbitrary, and the column ``placed`` is False for them.
         Its ``attrs["cautions"]`` holds :attr:`cautions`.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> cs = model.fit(method="soft").membership_cs()
+        >>> print(cs.to_frame().loc[["Iowa", "Wyoming"]].round(2))
+                 group  pvalue  cardinality     set
+        state
+        Iowa         2    0.06            2  (1, 2)
+        Wyoming      2    0.00            1    (2,)
         """
         columns = [self.membership, self.pvalues, self.cardinality, self.sets]
         if self.procedure.beta:
@@ -262,9 +308,9 @@ class MembershipConfidenceSet:
 
     @strict_keywords
     def summary(self, *, max_units: int | Literal["auto"] | None = "auto", title: str | None = None) -> Report:
-        """Each unit's group, p-value and set, with a header and notes, as a statsmodels ``Summary``.
+        """Who is surely where, and then each unit's group, p-value and set, as a statsmodels ``Summary``.
 
-        The notes repeat any of the fit's diagnostics that speaks against the set.
+        The cautions under its title repeat any of the fit's diagnostics that speaks against the set.
 
         Parameters
         ----------
@@ -277,6 +323,14 @@ class MembershipConfidenceSet:
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> cs = model.fit(method="soft").membership_cs()
+        >>> print(cs.summary().lead[1])
+        Surely group 2 (4): Montana, North Dakota, South Dakota, Wyoming
         """
         obstacle = obstacle_note(self._fit, self._sets, self._positions)
         described = replace(describe_set(self), cautions=self.cautions + self._diagnostic_notes, obstacle=obstacle)
@@ -284,7 +338,15 @@ class MembershipConfidenceSet:
 
     @strict_keywords
     def plot(self, *, ax: Any = None) -> Figure:
-        """Units against groups, with each set and p-value, on the axes ``ax`` or a new figure."""
+        """Units against groups, with each set and p-value, on the axes ``ax`` or a new figure.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> cs = model.fit(method="soft").membership_cs()
+        >>> figure = cs.plot()  # figure.savefig("name.pdf") writes it
+        """
         groups = self.membership
         return plots.membership(self.contains, groups, self.pvalues, self._unplaced, self.alpha, self._headlines, ax)
 
@@ -299,7 +361,7 @@ class MembershipConfidenceSet:
     ) -> Figure:
         """Map the estimated groups, their p-values, or the sizes of the sets.
 
-        Units that the data cannot place are grey.
+        Units that the data cannot place are grey. On the map of groups, those that are not pinned are faded.
 
         Parameters
         ----------
@@ -317,6 +379,15 @@ class MembershipConfidenceSet:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> cs = model.fit(method="soft").membership_cs()
+        >>> figure = cs.plot_map()  # figure.savefig("name.pdf") writes it
+        >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+        ['Surely 1', 'Perhaps 1', 'Surely 2', 'Perhaps 2', 'No data']
         """
         frame = self.to_frame().assign(unplaced=self._unplaced)
         return maps.draw(frame, self._fit.groups, self.alpha, kind, geodata, on, self._headlines, ax)
@@ -332,6 +403,12 @@ class MembershipConfidenceSet:
             f"<MembershipConfidenceSet at {100 * (1 - self.alpha):g}%: {(self.significant & ~unplaced).sum():,} of "
             f"{units} pinned to one group{doubt}; see .summary()>"
         )
+
+    if not TYPE_CHECKING:  # or a type checker would take any name for a member
+
+        def __getattr__(self, name: str) -> NoReturn:
+            formats = ("as_latex", "as_text", "as_html", "as_csv")
+            raise_unavailable(self, name, {each: f"Use .summary().{each}()." for each in formats}.get)
 
     def __getstate__(self) -> dict[str, Any]:
         # The diagnostics need the rows, which a pickle of the set must not hold. Their notes go in instead.
@@ -367,6 +444,10 @@ class MembershipConfidenceSet:
         return pd.DataFrame(values, index=self._units.copy(), columns=self._fit.groups.copy(), copy=True)
 
 
+def _of_own_group(fit: BaseFit) -> Floats:
+    return fit.probabilities[fit.labels, np.arange(len(fit.labels))]
+
+
 def describe_set(cs: MembershipConfidenceSet) -> SetDescription:
     return SetDescription(
         frame=cs.to_frame(),
@@ -380,6 +461,7 @@ def describe_set(cs: MembershipConfidenceSet) -> SetDescription:
         cautions=cs.cautions,
         rejected=cs.rejected,
         unplaced=cs._series(cs._unplaced, "unplaced"),
+        probabilities=None if cs._fit.mixture is None else cs._series(_of_own_group(cs._fit)[cs._positions], "p"),
     )
 
 
@@ -405,13 +487,21 @@ def compare_sets(
 
     Examples
     --------
-    >>> from gpanel import GroupedPanelOLS, compare_sets, datasets
-    >>> res = GroupedPanelOLS.from_formula(
-    ...     "excess ~ market + size", datasets.french(), n_groups=3, entity="portfolio", time="month"
-    ... ).fit()
-    >>> table = compare_sets({"baseline": res.membership_cs(), "SNS": res.membership_cs(critical_values="sns")})
-    >>> "baseline" in table.as_latex()
-    True
+    >>> from gpanel import GroupedPanelOLS, datasets
+    >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+    >>> res = model.fit(method="soft")
+    >>> from gpanel import compare_sets
+    >>> table = compare_sets({"95%": res.membership_cs(), "80%": res.membership_cs(alpha=0.2)})
+    >>> print(table.tables[0].as_csv())
+    ,95%,80%
+    Level,95% joint,80% joint
+    Critical values,SNS,SNS
+    Variance,adjusted,adjusted
+    Bandwidth,"0.18 (qs, andrews)","0.18 (qs, andrews)"
+    Unit selection,none,none
+    Units tested together,48,48
+    Pinned to one group,13,21
+    Mean cardinality,1.73,1.56
     """
     listed = list(sets.values() if isinstance(sets, Mapping) else sets if isinstance(sets, Sequence) else ())
     if not listed or not all(isinstance(cs, MembershipConfidenceSet) for cs in listed):

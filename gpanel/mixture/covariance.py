@@ -191,10 +191,14 @@ class CentreErrors:
 
 def local_covariance(likelihood: Likelihood) -> Floats:
     """The local form of :class:`Uncertainty` for all of ``Parameters.vector``, where there is no first step."""
-    derivatives = Derivatives(likelihood)
+    return local_errors(Derivatives(likelihood))[0]
+
+
+def local_errors(derivatives: Derivatives) -> tuple[Floats, Floats]:
+    """That covariance, and each unit's share in the error as (units, parameters)."""
     model = _inverse_information(derivatives)
     influence = derivatives.scores_along(model)
-    return _larger(model, influence.T @ influence)
+    return _larger(model, influence.T @ influence), influence
 
 
 def _inverse_information(derivatives: Derivatives) -> Floats:

@@ -4,34 +4,39 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
-from typing import IO, Any, NoReturn
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import IO, Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import OptionError, counted, listing, silenced
 from gpanel.fitting.checks import check_group_count
+from gpanel.fitting.estimators import EstimationOptions
 from gpanel.fitting.fit_options import FitKeywords, read_fit_options
-from gpanel.fitting.given import EstimatesFit, dependence_note, fit_estimates
-from gpanel.fitting.group_number import group_count
+from gpanel.fitting.given import EstimatesFit, fit_estimates
+from gpanel.fitting.group_number import candidate_counts, group_count
 from gpanel.intake.estimate_table import read_estimates, read_results
 from gpanel.membership.build import ESTIMATES_ASSUMED, membership_cs
 from gpanel.membership.procedure import Procedure
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.mixture.unit_estimates import NORMAL_DF
 from gpanel.models.reporting import ReportingResults
-from gpanel.options import number, strict_keywords
+from gpanel.models.selection import GroupSelection, selection_of
+from gpanel.options import flag, number, strict_keywords
+from gpanel.postestimation.claims.homogeneity import homogeneity_by_term
 from gpanel.postestimation.claims.sources import with_distributions
 from gpanel.postestimation.classification import join_estimates
+from gpanel.postestimation.diagnostics.findings import HomogeneityTest
 from gpanel.postestimation.unit_tables import UnitTables
 from gpanel.regression.kinds import ORDINARY
-from gpanel.report import fit_summary, render
-from gpanel.report.notes import mixture_notes
+from gpanel.report.estimates_summary import estimates_summary
+from gpanel.report.fit_summary import SummaryOptions, as_summary2
 from gpanel.report.paper_table import Estimates
 from gpanel.report.result_frame import ResultFrame
-from gpanel.report.tables import Report, facts_table
-from gpanel.report.unit_summary import one_group_notes, one_group_tables
+from gpanel.report.tables import Report, Report2
 from gpanel.storage import files
 
 
@@ -92,6 +97,15 @@ class GroupedEstimates:
         Returns
         -------
         GroupedEstimates
+
+        Examples
+        --------
+        >>> import statsmodels.formula.api as smf
+        >>> from gpanel import GroupedEstimates, datasets
+        >>> portfolios = datasets.french().groupby("portfolio")
+        >>> fits = {name: smf.ols("excess ~ market + momentum", rows).fit() for name, rows in portfolios}
+        >>> GroupedEstimates.from_results(fits, "momentum").fit().params.round(2).to_dict()
+        {'momentum[g1]': -0.75, 'momentum[g2]': -0.07, 'momentum[g3]': 0.39}
         """
         params, cov, df = read_results(results, terms)
         return cls(params, cov=cov, df=df, n_groups=n_groups)
@@ -110,11 +124,83 @@ class GroupedEstimates:
         Returns
         -------
         GroupedEstimatesResults
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from gpanel import GroupedEstimates
+        >>> effects = pd.Series([0.1, -0.1, 0.0, 2.1, 1.9, 2.0], list("abcdef"), name="effect")  # made up
+        >>> model = GroupedEstimates(effects, bse=pd.Series(0.1, effects.index))
+        >>> res = model.fit()
+        >>> res.params.round(2).to_dict()
+        {'effect[g1]': 0.0, 'effect[g2]': 2.0}
         """
         self._check_n_groups()
-        keywords = FitKeywords(method="mixture", n_starts=n_starts, max_iter=max_iter, seed=seed)
-        options = read_fit_options(keywords, ORDINARY).estimation
-        return GroupedEstimatesResults(copy.copy(self), fit_estimates(self._table, self.n_groups, options))
+        return self._fit_with(_options(n_starts, max_iter, seed), self.n_groups)
+
+    @strict_keywords
+    def select_n_groups(
+        self,
+        candidates: Iterable[int] | None = None,
+        *,
+        n_starts: int | None = None,
+        max_iter: int | None = None,
+        seed: Any = None,
+    ) -> GroupSelection:
+        """Fit several numbers of groups, by default 1 to 8, and choose one by the BIC.
+
+        Parameters
+        ----------
+        candidates : iterable of int, optional
+            The numbers to try.
+        n_starts, max_iter, seed
+            As in :meth:`GroupedPanelOLS.fit`.
+
+        Returns
+        -------
+        GroupSelection
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from gpanel import GroupedEstimates
+        >>> effects = pd.Series([0.1, -0.1, 0.0, 2.1, 1.9, 2.0], list("abcdef"), name="effect")  # made up
+        >>> model = GroupedEstimates(effects, bse=pd.Series(0.1, effects.index))
+        >>> model.select_n_groups().n_groups
+        2
+        """
+        counts = candidate_counts(candidates, len(self._table.units))
+        check_group_count(counts[-1], self._table.units, len(self._table.terms))
+        options = _options(n_starts, max_iter, seed)
+        best = GroupedEstimatesResults(copy.copy(self), fit_estimates(self._table, None, options, counts))
+        return selection_of(best, partial(self._fit_with, options))
+
+    def homogeneity_test(self) -> HomogeneityTest:
+        """Test that all units have the same true values. If they do, there are no groups to find.
+
+        It joins the tests that :meth:`GroupedEstimatesResults.heterogeneity` gives for each term.
+
+        Returns
+        -------
+        HomogeneityTest
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from gpanel import GroupedEstimates
+        >>> effects = pd.Series([0.1, -0.1, 0.0, 2.1, 1.9, 2.0], list("abcdef"), name="effect")  # made up
+        >>> model = GroupedEstimates(effects, bse=pd.Series(0.1, effects.index))
+        >>> print(f"p = {model.homogeneity_test().pvalue:.3f}")
+        p = 0.000
+        """
+        with silenced():
+            pooled = fit_estimates(self._table, 1, _options(None, None, None))
+        return homogeneity_by_term(pooled)
+
+    def _fit_with(self, options: EstimationOptions, n_groups: int | None) -> GroupedEstimatesResults:
+        model = copy.copy(self)
+        model.n_groups = n_groups
+        return GroupedEstimatesResults(model, fit_estimates(self._table, n_groups, options))
 
     @property
     def endog_names(self) -> str:
@@ -142,6 +228,11 @@ class GroupedEstimates:
         return GroupedEstimatesResults(model, state)
 
 
+def _options(n_starts: int | None, max_iter: int | None, seed: Any) -> EstimationOptions:
+    keywords = FitKeywords(method="mixture", n_starts=n_starts, max_iter=max_iter, seed=seed)
+    return read_fit_options(keywords, ORDINARY).estimation
+
+
 class GroupedEstimatesResults(ReportingResults):
     """A fitted :class:`GroupedEstimates`. A group's coefficient is named like ``slope[g1]``."""
 
@@ -157,7 +248,12 @@ class GroupedEstimatesResults(ReportingResults):
 
     @strict_keywords
     def membership_cs(
-        self, alpha: float = 0.05, *, units: Sequence[Any] | Any = None, simultaneous: bool = True
+        self,
+        alpha: float = 0.05,
+        *,
+        units: Sequence[Any] | Any = None,
+        simultaneous: bool = True,
+        target: Literal["true", "nearest"] = "true",
     ) -> MembershipConfidenceSet:
         """The confidence set for group membership. It allows for a spread, and for the error in the centres.
 
@@ -169,12 +265,25 @@ class GroupedEstimatesResults(ReportingResults):
             Cover only these units, chosen in advance. Fewer units give smaller sets.
         simultaneous : bool
             If False, each unit's set holds by itself at level 1 − ``alpha``.
+        target : {"true", "nearest"}
+            Cover each unit's true group, or the fitted group that is nearest to the unit's true values, in its own
+            standard errors. That one exists even if the values vary continuously.
 
         Returns
         -------
         MembershipConfidenceSet
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from gpanel import GroupedEstimates
+        >>> effects = pd.Series([0.1, -0.1, 0.0, 2.1, 1.9, 2.0], list("abcdef"), name="effect")  # made up
+        >>> model = GroupedEstimates(effects, bse=pd.Series(0.1, effects.index))
+        >>> res = model.fit()
+        >>> res.membership_cs().sets.to_dict()
+        {'a': (1,), 'b': (1,), 'c': (1,), 'd': (2,), 'e': (2,), 'f': (2,)}
         """
-        procedure = Procedure(alpha, "sns", "adjusted", bandwidth=0.0, simultaneous=simultaneous)
+        procedure = Procedure(alpha, "sns", "adjusted", bandwidth=0.0, simultaneous=simultaneous, target=target)
         return membership_cs(self._state, procedure, units)
 
     @strict_keywords
@@ -190,6 +299,19 @@ class GroupedEstimatesResults(ReportingResults):
         -------
         ResultFrame
             Units × groups, as ``membership_probabilities`` is.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from gpanel import GroupedEstimates
+        >>> effects = pd.Series([0.1, -0.1, 0.0, 2.1, 1.9, 2.0], list("abcdef"), name="effect")  # made up
+        >>> model = GroupedEstimates(effects, bse=pd.Series(0.1, effects.index))
+        >>> res = model.fit()
+        >>> new = pd.Series({"g": 1.8}, name="effect")
+        >>> print(res.classify(new, bse=pd.Series(0.2, new.index)).round(2))
+        group    1    2
+        unit
+        g      0.0  1.0
         """
         new = read_estimates(params, bse, cov, df)
         joined = join_estimates(self._fit.table, new, self._fit.sorting.given.moderated)
@@ -208,24 +330,61 @@ class GroupedEstimatesResults(ReportingResults):
         raise OptionError("plot_groups() needs a panel's periods, which estimates lack. Use describe_groups().")
 
     @strict_keywords
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
-        """The coefficient table, with intervals at level 1 − ``alpha``, as a statsmodels ``Summary``."""
-        state = with_distributions(self._state)
-        fit = self._fit
-        left = [("Method", fit.options.estimator.label), ("Groups", fit.n_groups), ("Units", f"{self.nobs:,}")]
-        right = [("Parameters", fit.mixture.n_parameters), ("BIC", render.number(self.bic))]
-        notes = [f"Caution: {note[0].lower()}{note[1:]}" for note in filter(None, [dependence_note(fit)])]
-        notes += [fit_summary.sizes_note(fit), fit_summary.inference_note(state), ESTIMATES_ASSUMED]
-        notes += fit_summary.selection_notes(state) + mixture_notes(fit)
-        tables = [
-            facts_table(left, right),
-            fit_summary.coefficient_table(state, number("alpha", alpha, 0, 1), fit.names),
-        ]
-        return Report(title or "Grouped Estimates", tables + one_group_tables(state), notes + one_group_notes(state))
+    def summary(self, alpha: float = 0.05, *, title: str | None = None, details: bool = False) -> Report:
+        """The coefficient table, as a statsmodels ``Summary``. See :meth:`GroupedPanelResults.summary`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from gpanel import GroupedEstimates
+        >>> effects = pd.Series([0.1, -0.1, 0.0, 2.1, 1.9, 2.0], list("abcdef"), name="effect")  # made up
+        >>> model = GroupedEstimates(effects, bse=pd.Series(0.1, effects.index))
+        >>> res = model.fit()
+        >>> print(res.summary().tables[1].as_csv())
+        ,coef,std err,t,P>|t|,[0.025,0.975]
+        effect[g1],0.0000,0.0713,0.000,1.000,-0.3068,0.3068
+        effect[g2],2.0000,0.0713,28.046,0.001,1.6932,2.3068
+        """
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title, details=flag("details", details))
+        return estimates_summary(with_distributions(self._state), options, ESTIMATES_ASSUMED)
+
+    @strict_keywords
+    def summary2(self, alpha: float = 0.05, *, title: str | None = None, float_format: str | None = None) -> Report2:
+        """The coefficient table, with DataFrames as its ``tables``. See :meth:`GroupedPanelResults.summary2`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from gpanel import GroupedEstimates
+        >>> effects = pd.Series([0.1, -0.1, 0.0, 2.1, 1.9, 2.0], list("abcdef"), name="effect")  # made up
+        >>> model = GroupedEstimates(effects, bse=pd.Series(0.1, effects.index))
+        >>> res = model.fit()
+        >>> print(res.summary2().tables[1].iloc[:, :2].round(2))
+                    Coef.  Std.Err.
+        effect[g1]    0.0      0.07
+        effect[g2]    2.0      0.07
+        """
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title, details=True)
+        state = replace(self._state, known_distributions=None)
+        return as_summary2(estimates_summary(state, options, ESTIMATES_ASSUMED), state, options, float_format)
 
     @strict_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:
-        """Write the results, with the units' estimates, to a file that :func:`gpanel.load` reads."""
+        """Write the results, with the units' estimates, to a file that :func:`gpanel.load` reads.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from gpanel import GroupedEstimates
+        >>> effects = pd.Series([0.1, -0.1, 0.0, 2.1, 1.9, 2.0], list("abcdef"), name="effect")  # made up
+        >>> model = GroupedEstimates(effects, bse=pd.Series(0.1, effects.index))
+        >>> res = model.fit()
+        >>> import io
+        >>> from gpanel import load
+        >>> res.save(file := io.BytesIO())  # or a path, such as "fit.gpanel"
+        >>> load(file).params.round(2).to_dict()
+        {'effect[g1]': 0.0, 'effect[g2]': 2.0}
+        """
         files.save(files.Saved("GroupedEstimates", self._state, self.model.n_groups), fname)
 
     @property

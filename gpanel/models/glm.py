@@ -7,8 +7,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-from gpanel.exceptions import InferenceWarning, OptionError, warn
+from gpanel.exceptions import InferenceWarning, OptionError, silenced, warn
 from gpanel.fitting import checks
+from gpanel.fitting.borrowed_inputs import AS_KNOWN
 from gpanel.fitting.glm import GLMFitter
 from gpanel.fitting.glm_checks import glm_cautions
 from gpanel.fitting.glm_inputs import (
@@ -27,7 +28,10 @@ from gpanel.intake.sample import ModelArguments
 from gpanel.intake.table.frames import InputTable
 from gpanel.models.base import PanelModel
 from gpanel.models.glm_results import GroupedPanelGLMResults
+from gpanel.models.results import GroupedResults
 from gpanel.models.selection import GroupSelection, selection_of
+from gpanel.postestimation.claims.homogeneity import homogeneity_by_term
+from gpanel.postestimation.diagnostics.findings import HomogeneityTest
 from gpanel.regression.glm.families import Family
 
 
@@ -46,10 +50,13 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
     Examples
     --------
     >>> from gpanel import GroupedPanelGLM, datasets
-    >>> data = datasets.french().set_index(["portfolio", "month"])
-    >>> model = GroupedPanelGLM(1 * (data["excess"] > 0), data[["market"]], 2, family="logit", entity_effects=True)
-    >>> model.fit().group_params.shape
-    (2, 1)
+    >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+    >>> model = GroupedPanelGLM.from_formula(
+    ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+    ... )
+    >>> res = model.fit()
+    >>> res.params.round(2).to_dict()
+    {'market[g1]': 0.3, 'market[g2]': 0.73}
     """
 
     _results_type = GroupedPanelGLMResults
@@ -161,7 +168,20 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
         Returns
         -------
         GroupedPanelGLMResults
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> res = model.fit()
+        >>> res.group_sizes.to_dict()
+        {1: 4, 2: 26}
         """
+        if isinstance(membership, GroupedResults):
+            raise OptionError(f"The correction for misplaced units holds only in a linear model. {AS_KNOWN}")
         named = {"membership": membership, "bias_correction": bias_correction, "bandwidth": bandwidth}
         checked = read_glm_options({**named, "cov_type": cov_type, "clusters": clusters, **options}, "fit()")
         return self._checked(self._fitter(checked).fit(self.n_groups))
@@ -179,11 +199,44 @@ class GroupedPanelGLM(PanelModel[GroupedPanelGLMResults]):
         Returns
         -------
         GroupSelection
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> model.select_n_groups([1, 2]).table["bic"].round().to_dict()
+        {1: 128.0, 2: 135.0}
         """
         if fit_options.get("membership") is not None:
             raise OptionError("membership= fixes the number of groups, so there is nothing to select.")
         options = read_glm_options(fit_options, "select_n_groups()")
         return selection_of(self._checked(self._fitter(options).select(candidates)), partial(self._fit_with, options))
+
+    def homogeneity_test(self) -> HomogeneityTest:
+        """Test that all units have the same group-specific coefficients. If they do, there are no groups to find.
+
+        It joins the tests that :meth:`GroupedPanelGLMResults.heterogeneity` gives for each term.
+
+        Returns
+        -------
+        HomogeneityTest
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> print(f"p = {model.homogeneity_test().pvalue:.3f}")
+        p = 0.000
+        """
+        with silenced():
+            pooled = self._fitter(read_glm_options({}, "homogeneity_test()")).fit(1)
+        return homogeneity_by_term(pooled)
 
     def _fit_with(self, options: GLMOptions, n_groups: int) -> GroupedPanelGLMResults:
         results = self._checked(self._fitter(options).fit(n_groups))

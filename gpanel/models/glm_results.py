@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import IO, Any, Literal, NoReturn
 
 import numpy as np
@@ -20,16 +21,16 @@ from gpanel.membership.procedure import Procedure
 from gpanel.membership.result import MembershipConfidenceSet
 from gpanel.models.panel_results import PanelResults
 from gpanel.options import choice, flag, number, strict_keywords
-from gpanel.postestimation import prediction
+from gpanel.postestimation import glm_statistics, prediction
 from gpanel.postestimation.claims.sources import with_distributions
 from gpanel.postestimation.diagnostics.findings import diagnose_glm
 from gpanel.postestimation.marginal_effects import marginal_effects, with_margins
 from gpanel.postestimation.unit_tables import UnitTables
 from gpanel.report.diagnostics import Diagnostics
-from gpanel.report.fit_summary import SummaryOptions
+from gpanel.report.fit_summary import SummaryOptions, as_summary2
 from gpanel.report.glm_summary import glm_summary
 from gpanel.report.margins import MarginalEffects
-from gpanel.report.tables import Report
+from gpanel.report.tables import Report, Report2
 from gpanel.storage import files
 
 
@@ -39,12 +40,16 @@ class GroupedPanelGLMResults(PanelResults):
     Examples
     --------
     >>> from gpanel import GroupedPanelGLM, datasets
-    >>> res = GroupedPanelGLM.from_formula(
-    ...     "I(1 * (excess > 0)) ~ market + size + EntityEffects", datasets.french(), n_groups=2, family="logit",
-    ...     entity="portfolio", time="month",
-    ... ).fit()
-    >>> list(res.get_margeff().margeff.index)
-    ['market[g1]', 'size[g1]', 'market[g2]', 'size[g2]']
+    >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+    >>> model = GroupedPanelGLM.from_formula(
+    ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+    ... )
+    >>> res = model.fit()
+    >>> print(res.group_params.round(2))
+           market
+    group
+    1        0.30
+    2        0.73
     """
 
     _state: GLMState
@@ -78,6 +83,36 @@ class GroupedPanelGLMResults(PanelResults):
         return self._state.fit.deviance
 
     @property
+    def llnull(self) -> float:
+        """The log likelihood of the same rows with a constant and any offset, and no effects."""
+        return glm_statistics.null_log_likelihood(self._state)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R², 1 − ``llf``/``llnull``. It counts what the effects explain."""
+        return 1 - self.llf / self.llnull
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion at ``llf``. It takes the memberships as known, so it cannot choose among groupings."""
+        return -2 * self.llf + 2 * self._state.fit.n_parameters
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion at ``llf``. For the number of groups, use :meth:`GroupedPanelGLM.select_n_groups`."""
+        return float(-2 * self.llf + np.log(self.nobs) * self._state.fit.n_parameters)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The outcome less ``fittedvalues``."""
+        return glm_statistics.response_residuals(self._state, self.fittedvalues)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """``resid_response`` over its standard deviation under the model."""
+        return glm_statistics.pearson_residuals(self._state, self.fittedvalues)
+
+    @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean in each row of the fit."""
         return self.predict()
@@ -109,6 +144,17 @@ class GroupedPanelGLMResults(PanelResults):
         Returns
         -------
         Series
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> res = model.fit()
+        >>> res.predict(data.tail(2)).round(2).tolist()
+        [0.95, 0.61]
         """
         choice("which", which, ("mean", "linear"))
         state = self._state
@@ -164,6 +210,17 @@ class GroupedPanelGLMResults(PanelResults):
         Returns
         -------
         MarginalEffects
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> res = model.fit()
+        >>> res.get_margeff().margeff.round(3).to_dict()
+        {'market[g1]': 0.054, 'market[g2]': 0.082}
         """
         if at != "overall":
             raise OptionError(
@@ -171,7 +228,8 @@ class GroupedPanelGLMResults(PanelResults):
                 "outcome never varies has an infinite effect, so there is no mean entity. Use predict() instead."
             )
         table = marginal_effects(self._state, choice("by", by, ("variable", "column")), flag("dummy", dummy))
-        return MarginalEffects(pd.Series(table.effects, table.names), pd.Series(table.errors, table.names), table.df)
+        effects, errors = (pd.Series(each, table.names) for each in (table.effects, table.errors))
+        return MarginalEffects(effects, errors, table.df, self.model.endog_names, self.nobs)
 
     def diagnostics(self) -> Diagnostics:
         """Test for serial correlation, which changes what a binary model's slopes mean, and biases a lagged outcome's.
@@ -179,6 +237,18 @@ class GroupedPanelGLMResults(PanelResults):
         Returns
         -------
         Diagnostics
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> res = model.fit()
+        >>> print(res.diagnostics().table["pvalue"].round(2).to_string())
+        hypothesis
+        No serial correlation    0.34
         """
         return Diagnostics(diagnose_glm(self._state), np.nan, bool(self._fit.metadata.effects.time))
 
@@ -203,6 +273,17 @@ class GroupedPanelGLMResults(PanelResults):
         Returns
         -------
         MembershipConfidenceSet
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> res = model.fit()
+        >>> res.membership_cs().cardinality.value_counts().to_dict()
+        {2: 29, 1: 1}
         """
         if self._fit.sorting is None and self.n_groups > 1:
             raise OptionError("A fit at given memberships has no set. Fit the model without membership=.")
@@ -217,21 +298,104 @@ class GroupedPanelGLMResults(PanelResults):
         title: str | None = None,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
+        details: bool = False,
     ) -> Report:
-        """The coefficient table, as a statsmodels ``Summary``. See :meth:`GroupedPanelResults.summary`."""
-        return glm_summary(
-            with_distributions(self._state), SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname)
-        )
+        """The coefficient table, as a statsmodels ``Summary``. See :meth:`GroupedPanelResults.summary`.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> res = model.fit()
+        >>> print(res.summary().tables[1].as_csv())
+        ,coef,std err,t,P>|t|,[0.025,0.975]
+        market[g1],0.2982,0.1151,2.591,0.071,-0.0447,0.6412
+        market[g2],0.7290,0.1041,7.002,0.000,0.5144,0.9435
+        """
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname, details=flag("details", details))
+        return glm_summary(with_distributions(self._state), options)
+
+    @strict_keywords
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        float_format: str | None = None,
+    ) -> Report2:
+        """The coefficient table, with DataFrames as its ``tables``. See :meth:`GroupedPanelResults.summary2`.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> res = model.fit()
+        >>> print(res.summary2().tables[1].iloc[:, :2].round(2))
+                    Coef.  Std.Err.
+        market[g1]   0.30      0.12
+        market[g2]   0.73      0.10
+        """
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname, details=True)
+        state = replace(self._state, known_distributions=None)
+        return as_summary2(glm_summary(state, options), state, options, float_format)
+
+    def _lacks(self, name: str) -> str | None:
+        if name == "get_prediction":
+            return (
+                "A prediction's error lies mostly in its entity's effect, which comes from few rows, can be infinite, "
+                "and acts through the link. Use predict() for the means, and get_margeff() for intervals."
+            )
+        if name.startswith(("resid", "wresid")):
+            return "Use resid_response or resid_pearson."
+        if "rsquared" in name:
+            return "Use prsquared, which is McFadden's."
+        return super()._lacks(name)
 
     @strict_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
-        """Write the results to a file that :func:`gpanel.load` reads; with ``remove_data``, without the rows."""
+        """Write the results to a file that :func:`gpanel.load` reads; with ``remove_data``, without the rows.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> res = model.fit()
+        >>> import io
+        >>> from gpanel import load
+        >>> res.save(file := io.BytesIO())  # or a path, such as "fit.gpanel"
+        >>> load(file).params.round(2).to_dict()
+        {'market[g1]': 0.3, 'market[g2]': 0.73}
+        """
         state = with_margins(with_distributions(self._state))
         state = state.without_data() if flag("remove_data", remove_data) else state
         files.save(files.Saved("GroupedPanelGLM", state, self.model.n_groups), fname)
 
     def remove_data(self) -> None:
-        """Drop the rows of the data. All still works but ``diagnostics`` and predictions for the fit's own rows."""
+        """Drop the rows of the data. All still works but ``diagnostics`` and predictions for the fit's own rows.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelGLM, datasets
+        >>> data = datasets.french().query("month >= '2000'").assign(gain=lambda rows: rows["excess"] > 0)
+        >>> model = GroupedPanelGLM.from_formula(
+        ...     "gain ~ market + EntityEffects", data, n_groups=2, family="logit", entity="portfolio", time="month"
+        ... )
+        >>> res = model.fit()
+        >>> res.remove_data()
+        >>> res.bse.round(2).to_dict()
+        {'market[g1]': 0.12, 'market[g2]': 0.1}
+        """
         self._state = with_margins(with_distributions(self._state)).without_data()
         self.model = self.model._results(self._state).model
 

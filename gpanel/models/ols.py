@@ -7,11 +7,19 @@ from functools import partial
 from typing import Any, Literal
 
 from gpanel.exceptions import OptionError
-from gpanel.fitting.fit_options import DEFAULT_COV_TYPE, FitKeywords, FitOptions, read_fit_options
+from gpanel.fitting.fit_options import (
+    DEFAULT_COV_TYPE,
+    DEFAULT_METHOD,
+    FitKeywords,
+    FitOptions,
+    read_fit_options,
+    warn_of_unstated_method,
+)
 from gpanel.fitting.linear import LinearFitter, Selecting, evaluate
 from gpanel.fitting.model_data import require_data
 from gpanel.models.base import PanelModel
 from gpanel.models.ols_results import GroupedPanelResults
+from gpanel.models.results import GroupedResults
 from gpanel.models.selection import GroupSelection, selection_of
 from gpanel.options import choice, strict_keywords
 from gpanel.postestimation.diagnostics.findings import HomogeneityTest, homogeneity_test
@@ -46,10 +54,10 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
     Examples
     --------
     >>> from gpanel import GroupedPanelOLS, datasets
-    >>> data = datasets.french().set_index(["portfolio", "month"])
-    >>> model = GroupedPanelOLS(data["excess"], data[["market", "size"]], 2, entity_effects=True)
-    >>> model.fit().group_params.shape
-    (2, 2)
+    >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+    >>> res = model.fit(method="soft")
+    >>> res.params.round(2).to_dict()
+    {'growth[g1]': -0.35, 'growth[g2]': -0.1}
     """
 
     _results_type = GroupedPanelResults
@@ -58,7 +66,7 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
     def fit(
         self,
         *,
-        method: Literal["kmeans", "soft", "mixture", "classo"] = "kmeans",
+        method: Literal["kmeans", "soft", "mixture", "classo"] = DEFAULT_METHOD,
         membership: Any = None,
         start: Any = None,
         penalty: float | Iterable[float] | None = None,
@@ -87,8 +95,10 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
             runs your regression with each unit counted in each group by its probability. ``"mixture"`` reports that
             mixture's own centres, on whitened data. ``"kmeans"`` is least squares over coefficients and memberships,
             and ``"classo"`` the Classifier-Lasso followed by OLS.
-        membership : Series or dict, optional
-            Each unit's group. The fit is then OLS at these memberships, and keeps their labels.
+        membership : Series, dict or results, optional
+            Each unit's group. The fit is then OLS at these memberships, and keeps their labels. Given the results of
+            a fit with probabilities, it estimates this model for that fit's groups. It then corrects for the units
+            that are misplaced, and its standard errors include the sorting.
         start : Series or dict, optional
             Memberships to start one k-means run from. It keeps their labels.
         penalty : float or sequence of float, optional
@@ -133,10 +143,10 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         seed : int or Generator, optional
             Seeds the search and the bootstrap. The default is a fixed seed.
         n_jobs : int, optional
-            joblib workers for the bootstrap and for selecting the number of groups. Results do not
-            depend on it.
+            joblib workers for the bootstrap, for ``select_n_groups``, and for choosing the number of groups by least
+            squares or the Classifier-Lasso. Results do not depend on it.
         progress : bool, optional
-            Show a progress bar. By default one appears after two seconds.
+            Show a progress bar. By default one appears after two seconds, in a terminal or a notebook.
 
         Returns
         -------
@@ -145,12 +155,12 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         Examples
         --------
         >>> from gpanel import GroupedPanelOLS, datasets
-        >>> model = GroupedPanelOLS.from_formula(
-        ...     "np.log(GSP) ~ np.log(P_CAP) + np.log(PC) + np.log(EMP) + UNEMP + EntityEffects",
-        ...     datasets.munnell(), n_groups=2, entity="STATE", time="YR",
-        ... )
-        >>> round(model.fit().ssr, 6)
-        0.710113
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> res.group_sizes.to_dict()
+        {1: 39, 2: 9}
+        >>> res.params.round(2).to_dict()
+        {'growth[g1]': -0.35, 'growth[g2]': -0.1}
         """
         keywords = FitKeywords(
             method=method,
@@ -174,8 +184,12 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
             progress=progress,
         )
         options = read_fit_options(keywords, regression_for(self._metadata.columns))
+        if isinstance(membership, GroupedResults):
+            return self._results(self._fitter(options).at_probabilities_of(membership._fit, self.n_groups))
         selects = self.n_groups is None and options.membership is None
         state = self._fitter(options).fit(Selecting() if selects else self.n_groups)
+        if selects:
+            warn_of_unstated_method(keywords)
         warn_of_invented_groups(state)
         return self._results(state)
 
@@ -235,18 +249,19 @@ class GroupedPanelOLS(PanelModel[GroupedPanelResults]):
         Examples
         --------
         >>> from gpanel import GroupedPanelOLS, datasets
-        >>> model = GroupedPanelOLS.from_formula(
-        ...     "excess ~ market + size + value", datasets.french(), entity="portfolio", time="month"
-        ... )
-        >>> list(model.select_n_groups(range(1, 9)).table.columns)
-        ['ssr', 'n_parameters', 'ssp', 'bic']
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> selection = model.select_n_groups([1, 2, 3], method="soft")
+        >>> selection.n_groups
+        2
+        >>> selection.table["bic"].round().to_dict()
+        {1: 190.0, 2: 176.0, 3: 184.0}
         """
-        options = read_fit_options(
-            FitKeywords.from_mapping(fit_options, "select_n_groups()"), regression_for(self._metadata.columns)
-        )
+        keywords = FitKeywords.from_mapping(fit_options, "select_n_groups()")
+        options = read_fit_options(keywords, regression_for(self._metadata.columns))
         if options.membership is not None:
             raise OptionError("membership= and start= fix the number of groups, so there is nothing to select.")
         state = self._fitter(options).fit(Selecting(candidates, criterion, shows_table=True))
+        warn_of_unstated_method(keywords)
         warn_of_invented_groups(state)
         return selection_of(self._results(state), partial(self._fit_with, options))
 

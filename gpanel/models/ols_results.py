@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -29,7 +30,7 @@ from gpanel.postestimation.smooth_paths import smooth_paths
 from gpanel.postestimation.unit_tables import UnitTables, own_slope_tables
 from gpanel.report import plots
 from gpanel.report.diagnostics import Diagnostics
-from gpanel.report.fit_summary import SummaryOptions, fit_summary, fit_summary2
+from gpanel.report.fit_summary import SummaryOptions, as_summary2, fit_summary
 from gpanel.report.result_frame import ResultFrame, derived_table
 from gpanel.report.tables import Report, Report2
 from gpanel.report.term_plots import path_plot
@@ -51,13 +52,13 @@ class GroupedPanelResults(RegressionVocabulary):
     Examples
     --------
     >>> from gpanel import GroupedPanelOLS, datasets
-    >>> res = GroupedPanelOLS.from_formula(
-    ...     "excess ~ market + size", datasets.french(), n_groups=2, entity="portfolio", time="month"
-    ... ).fit()
-    >>> list(res.params.index[:3])
-    ['Intercept[g1]', 'market[g1]', 'size[g1]']
-    >>> bool(res.t_test("size[g2] = 0").pvalue < 0.05)
-    True
+    >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+    >>> res = model.fit(method="soft")
+    >>> print(res.group_params.round(2))
+           growth
+    group
+    1       -0.35
+    2       -0.10
     """
 
     model: GroupedPanelOLS
@@ -157,12 +158,14 @@ class GroupedPanelResults(RegressionVocabulary):
         Examples
         --------
         >>> from gpanel import GroupedPanelOLS, datasets
-        >>> res = GroupedPanelOLS.from_formula(
-        ...     "np.log(GSP) ~ np.log(P_CAP) + np.log(PC) + np.log(EMP) + UNEMP + EntityEffects",
-        ...     datasets.munnell(), n_groups=1, entity="STATE", time="YR",
-        ... ).fit()
-        >>> round(float(res.diagnostics().table.loc["Units are uncorrelated", "statistic"]), 4)
-        30.3685
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.diagnostics().table["pvalue"].round(2).to_string())
+        hypothesis
+        Slopes are equal across all units    0.00
+        Slopes are equal within groups       0.96
+        No serial correlation                0.67
+        Units are uncorrelated               0.00
         """
         findings, cd = diagnose(self._state)
         remarks = with_one_law_checked(self._state).one_law_notes or []
@@ -233,15 +236,13 @@ class GroupedPanelResults(RegressionVocabulary):
         Examples
         --------
         >>> from gpanel import GroupedPanelOLS, datasets
-        >>> res = GroupedPanelOLS.from_formula(
-        ...     "excess ~ market + size + value", datasets.french(), n_groups=3,
-        ...     entity="portfolio", time="month",
-        ... ).fit()
-        >>> cs = res.membership_cs(alpha=0.05)
-        >>> list(cs.to_frame().columns)
-        ['group', 'pvalue', 'cardinality', 'set']
-        >>> cs.covers(res.membership.replace({1: 3, 3: 1}))
-        False
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.membership_cs().to_frame().loc[["Iowa", "Wyoming"]].round(2))
+                 group  pvalue  cardinality     set
+        state
+        Iowa         2    0.06            2  (1, 2)
+        Wyoming      2    0.00            1    (2,)
         """
         procedure = procedure_for(
             self._state,
@@ -263,6 +264,23 @@ class GroupedPanelResults(RegressionVocabulary):
 
         This is the paper's step after the Classifier-Lasso. Standard errors stay those of this fit. After the soft
         estimator, the loss is that of its first step, on which the set rests.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun(), n_groups=2)
+        >>> res = model.fit(method="classo", penalty=1.0)
+        >>> print(res.reassign().crosstab(res))
+                                        Units by Group
+        ==============================================================================
+               -------------------------------- other --------------------------------
+        group                                    1                                   2
+        ------------------------------------------------------------------------------
+        1                                       39                                   0
+        2                                        0                                   9
+        ==============================================================================
+        [1] Adjusted Rand index: 1.000. It is 1 for the same grouping, and about 0 by
+            chance.
         """
         return self.model._results(self._state.reassigned())
 
@@ -292,6 +310,16 @@ class GroupedPanelResults(RegressionVocabulary):
         Returns
         -------
         CoverageStudy
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> check = res.coverage_check(n_draws=4, seed=1)  # use hundreds of draws for a paper
+        >>> print(check.table["coverage"].to_string())
+        method
+        this fit    1.0
         """
         return coverage_check(self._state, n_draws, cs_options, seed, n_jobs, progress)
 
@@ -307,8 +335,9 @@ class GroupedPanelResults(RegressionVocabulary):
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         slim: bool = False,
+        details: bool = False,
     ) -> Report:
-        """The coefficient table, as a statsmodels ``Summary``.
+        """The coefficient table, under any cautions, as a statsmodels ``Summary``.
 
         If the first argument is a name, as in ``summary("Output")``, the arguments are in statsmodels' order:
         ``yname``, ``xname``, ``title``, ``alpha`` and ``slim``.
@@ -323,12 +352,25 @@ class GroupedPanelResults(RegressionVocabulary):
             Other names: one for each of ``params``, or for each of the model's ``exog_names``.
         slim : bool
             Shorten the head of the table.
+        details : bool
+            Add the notes on how the units were sorted, on the search, and on the spread within groups.
 
         Returns
         -------
         Report
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.summary().tables[1].as_csv())
+        ,coef,std err,t,P>|t|,[0.025,0.975]
+        growth[g1],-0.3528,0.0108,-32.515,0.000,-0.3749,-0.3306
+        growth[g2],-0.0950,0.0245,-3.881,0.009,-0.1559,-0.0342
         """
-        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname, flag("slim", slim))
+        alpha = number("alpha", alpha, 0, 1)
+        options = SummaryOptions(alpha, title, yname, xname, flag("slim", slim), flag("details", details))
         return fit_summary(self._completed(), options)
 
     @strict_keywords
@@ -345,15 +387,33 @@ class GroupedPanelResults(RegressionVocabulary):
         """The coefficient table, as a ``summary2.Summary``, whose ``tables`` are DataFrames.
 
         The arguments are those of :meth:`summary`, and a ``float_format`` such as ``"%.3f"``.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.summary2().tables[1].iloc[:, :2].round(2))
+                    Coef.  Std.Err.
+        growth[g1]  -0.35      0.01
+        growth[g2]  -0.10      0.02
         """
-        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname)
-        return fit_summary2(self._completed(), options, float_format)
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname, details=True)
+        state = replace(self._completed(), known_distributions=None)
+        return as_summary2(fit_summary(state, options), state, options, float_format)
 
     @strict_keywords
     def plot_time_effects(self, *, alpha: float = 0.05, ax: Any = None) -> Figure:
         """The time path of each group, or the common one, on the axes ``ax`` or a new figure.
 
         Paths that have ``time_effects_bse`` get pointwise bands at the level 1 − ``alpha``.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> data = datasets.fertility()
+        >>> model = GroupedPanelOLS.from_formula("fertility ~ GroupTimeEffects", data, 3, entity="country", time="year")
+        >>> figure = model.fit(method="soft").plot_time_effects()  # figure.savefig("name.pdf") writes it
         """
         if self.time_effects is None:
             raise OptionError("The model has no time effects to plot. Add TimeEffects or GroupTimeEffects.")
@@ -368,8 +428,18 @@ class GroupedPanelResults(RegressionVocabulary):
         """Each group's smooth path with pointwise bands, after ``y ~ bs(year, df=6)`` or ``x:bs(year, df=6)``.
 
         ``term`` is ``"level"`` or a regressor whose slope varies; by default each gets a panel. Beside effects, a
-        level is known only up to a constant, and is drawn around its mean.
+        level is known only up to a constant, and is drawn around its mean. Under ``GroupTimeEffects`` it draws the
+        groups' time paths, as :meth:`plot_time_effects` does.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> data = datasets.fertility()
+        >>> model = GroupedPanelOLS.from_formula("fertility ~ bs(year, df=4)", data, 2, entity="country", time="year")
+        >>> figure = model.fit(method="kmeans").plot_paths()  # figure.savefig("name.pdf") writes it
         """
+        if self._fit.metadata.effects.group_specific and term in (None, "level"):
+            return self.plot_time_effects(alpha=alpha, ax=ax)
         alpha = number("alpha", alpha, 0, 1)
         return path_plot(
             smooth_paths(self._state, term, alpha), self._fit.placed_sizes, self.model.endog_names, alpha, ax
@@ -380,6 +450,14 @@ class GroupedPanelResults(RegressionVocabulary):
 
         They carry this fit's covariance. After the bootstrap, ``evaluate`` or ``reassign`` they carry
         linearmodels' own, clustered by entity. The coefficients are always those of OLS, so a whitened fit is refused.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun(), n_groups=2)
+        >>> res = model.fit(method="kmeans")
+        >>> res.to_linearmodels().std_errors.round(2).to_dict()
+        {'growth[g1]': 0.01, 'growth[g2]': 0.02}
         """
         return to_panel_ols(self._state)
 
@@ -387,13 +465,35 @@ class GroupedPanelResults(RegressionVocabulary):
 
     @strict_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
-        """Write the results to a file that :func:`gpanel.load` reads; with ``remove_data``, without the rows."""
+        """Write the results to a file that :func:`gpanel.load` reads; with ``remove_data``, without the rows.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> import io
+        >>> from gpanel import load
+        >>> res.save(file := io.BytesIO())  # or a path, such as "fit.gpanel"
+        >>> load(file).params.round(2).to_dict()
+        {'growth[g1]': -0.35, 'growth[g2]': -0.1}
+        """
         state = self._completed()
         state = state.without_data() if flag("remove_data", remove_data) else state
         files.save(files.Saved("GroupedPanelOLS", state, self.model.n_groups), fname)
 
     def remove_data(self) -> None:
-        """Drop the rows of the data. Tables, tests and predictions for new data still work; sets do not."""
+        """Drop the rows of the data. Tables, tests and predictions for new data still work; sets do not.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> res.remove_data()
+        >>> res.bse.round(2).to_dict()
+        {'growth[g1]': 0.01, 'growth[g2]': 0.02}
+        """
         self._state = self._completed().without_data()
         self.model = self.model._results(self._state).model
 

@@ -130,6 +130,13 @@ class PanelResults(ReportingResults):
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> figure = res.plot_groups("unemployment")  # figure.savefig("name.pdf") writes it
         """
         paths = mean_paths(self._state, column, data, caller_namespace(0))
         return plots.mean_paths(paths, self._fit.placed_sizes, column, ax)
@@ -151,6 +158,14 @@ class PanelResults(ReportingResults):
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> data = datasets.okun().eval("era = (year > 1975) * 1 + (year > 1980) * 1")
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + C(era) + EntityEffects", data, n_groups=1)
+        >>> res = model.fit(method="soft")
+        >>> figure = res.plot_event_study("era")  # figure.savefig("name.pdf") writes it
         """
         alpha = number("alpha", alpha, 0, 1)
         return event_plot(

@@ -64,11 +64,19 @@ class ReportingResults(UnitResults):
         Examples
         --------
         >>> from gpanel import GroupedPanelOLS, datasets
-        >>> growth = "diff(100 * np.log(GSP))"
-        >>> res = GroupedPanelOLS.from_formula(
-        ...     f"diff(UNEMP) ~ {growth} + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
-        ... ).fit(method="soft")
-        >>> print(res.table({growth: "Output growth", "STATE": "States"}, notes=False).tables[0])
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.table({"growth": "Output growth", "state": "States"}, decimals=2, notes=False))
+                                  Estimates by group: change
+        ==============================================================================
+                                   Pooled               Group 1               Group 2
+        ------------------------------------------------------------------------------
+        Output growth               −0.28                 −0.35                 −0.10
+                                    (0.02)                (0.01)                (0.02)
+        <BLANKLINE>
+        States                         48                    39                     9
+        Pinned at 95%                                         9                     4
+        ==============================================================================
         """
         options = TableOptions.read(labels, decimals, stars, notes)
         pooled = self._pooled() if self.n_groups > 1 and self._fit.names else None
@@ -80,10 +88,10 @@ class ReportingResults(UnitResults):
     def _pinned_counts(self) -> Ints | None:
         """None if there is nothing to pin, or the set needs rows that are gone."""
         fit = self._fit
-        if fit.n_groups == 1 or fit.options.method == "membership":
+        if fit.n_groups == 1 or fit.options.method == "membership" or fit.is_borrowed:
             return None
         try:
-            pinned = self.membership_cs().pinned.to_numpy()  # type: ignore[attr-defined]
+            pinned = self.membership_cs().pinned.to_numpy()
         except DataError:
             return None
         return np.bincount(fit.labels[pinned], minlength=fit.n_groups)
@@ -147,11 +155,14 @@ class ReportingResults(UnitResults):
         Examples
         --------
         >>> from gpanel import GroupedPanelOLS, datasets
-        >>> res = GroupedPanelOLS.from_formula(
-        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
-        ... ).fit(method="soft")
-        >>> res.describe_groups(["UNEMP", "PC / EMP"]).shape
-        (5, 2)
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.describe_groups("capital").round(1))
+        group                  1     2
+        variable statistic
+        units    count      39.6   8.4
+        capital  mean       34.2  62.0
+                 std_err     1.6   9.7
         """
         rows = characteristics.unit_rows(self._state, data, "describe_groups()")
         values = rows.variables(columns, caller_namespace(0))
@@ -182,10 +193,15 @@ class ReportingResults(UnitResults):
         Examples
         --------
         >>> from gpanel import GroupedPanelOLS, datasets
-        >>> res = GroupedPanelOLS.from_formula(
-        ...     "diff(UNEMP) ~ diff(100 * np.log(GSP)) + EntityEffects", datasets.munnell(), entity="STATE", time="YR"
-        ... ).fit(method="soft")
-        >>> print(res.compare_groups("PC / EMP").round(2))
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.compare_groups("capital")[["estimate", "std_err"]].round(1))
+                        estimate  std_err
+        variable group
+        capital  1          33.6      1.6
+                 2          64.8     10.6
+        share    1           0.8      0.1
+                 2           0.2      0.1
         """
         alpha = number("alpha", alpha, 0, 1)
         values = characteristics.unit_rows(self._state, data, "compare_groups()").variables(
@@ -244,6 +260,24 @@ class ReportingResults(UnitResults):
         -------
         Crosstab
             This fit's groups are its rows. Its ``adjusted_rand_index`` measures how far the two agree.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> is_rich = datasets.okun().groupby("state")["capital"].mean() > 50
+        >>> print(res.crosstab(is_rich.rename("capital above 50")))
+                                        Units by Group
+        ==============================================================================
+               --------------------------- capital above 50 --------------------------
+        group                              False                                  True
+        ------------------------------------------------------------------------------
+        1                                     35                                     4
+        2                                      5                                     4
+        ==============================================================================
+        [1] Adjusted Rand index: 0.256. It is 1 for the same grouping, and about 0 by
+            chance.
         """
         if isinstance(other, GroupedResults):
             counts = agreement.cross_fits(self._fit, other._fit)
@@ -274,6 +308,15 @@ class ReportingResults(UnitResults):
         -------
         ResultFrame
             A row for each term, with its ``estimate``, ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.average_params().round(2))
+                estimate  std_err  lower  upper
+        growth     -0.31     0.02  -0.34  -0.27
         """
         alpha = number("alpha", alpha, 0, 1)
         return average_table(with_distributions(self._state), alpha)

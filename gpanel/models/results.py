@@ -6,14 +6,14 @@ import importlib
 import os
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from gpanel._typing import Floats
 from gpanel.fitting.base import BaseFit, BaseState
-from gpanel.options import number, strict_keywords
+from gpanel.options import number, raise_unavailable, strict_keywords
 from gpanel.postestimation import hypotheses
 from gpanel.postestimation.unit_tables import UnitTables
 from gpanel.report import plots
@@ -22,6 +22,14 @@ from gpanel.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_HINTS = {
+    "groups": "Each unit's group is in membership, their number in n_groups, and their coefficients in group_params.",
+    "labels_": "Each unit's group is in membership.",
+    "std_errors": "The standard errors are in bse.",
+    "as_latex": "Use .table().as_latex() for a paper, or .summary().as_latex().",
+}
+_KINDS = {"GroupedPanelResults": "a linear regression on a panel", "GroupedPanelGLMResults": "a binary or count model"}
 
 
 class GroupedResults(ResultsWrapper):
@@ -61,7 +69,18 @@ class GroupedResults(ResultsWrapper):
 
     @strict_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals at level 1 − ``alpha``, in columns 0 and 1."""
+        """Confidence intervals at level 1 − ``alpha``, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.conf_int(0.1).round(2))
+                       0     1
+        growth[g1] -0.37 -0.33
+        growth[g2] -0.14 -0.05
+        """
         lower, upper = self._state.interval(number("alpha", alpha, 0, 1))
         return pd.DataFrame({0: self._named(lower), 1: self._named(upper)})
 
@@ -79,6 +98,16 @@ class GroupedResults(ResultsWrapper):
         Returns
         -------
         DataFrame, array or float
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.cov_params().round(4))
+                    growth[g1]  growth[g2]
+        growth[g1]      0.0001      0.0000
+        growth[g2]      0.0000      0.0006
         """
         return hypotheses.covariance_part(self._state, r_matrix, column, other)
 
@@ -108,17 +137,45 @@ class GroupedResults(ResultsWrapper):
 
     @strict_keywords
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
-        """Test each linear restriction, given as text such as ``"x[g1] = x[g2]"``, R, or (R, q)."""
+        """Test each linear restriction, given as text such as ``"x[g1] = x[g2]"``, R, or (R, q).
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> test = res.t_test("growth[g1] = -0.3")
+        >>> print(f"t = {test.tvalue.item():.1f}, p = {test.pvalue.item():.3f}")
+        t = -4.9, p = 0.000
+        """
         return hypotheses.t_test(self._state, r_matrix, use_t)
 
     @strict_keywords
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """Test linear restrictions jointly, by F, or by χ² if ``use_f`` is False."""
+        """Test linear restrictions jointly, by F, or by χ² if ``use_f`` is False.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(f"p = {res.wald_test('growth[g2] = 0', scalar=True).pvalue:.3f}")
+        p = 0.009
+        """
         return hypotheses.wald_test(self._state, r_matrix, use_f, scalar)
 
     @strict_keywords
     def f_test(self, r_matrix: Any) -> Any:
-        """Test linear restrictions jointly, by F."""
+        """Test linear restrictions jointly, by F.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(f"p = {res.f_test('growth[g2] = 0').pvalue:.3f}")
+        p = 0.009
+        """
         return self.wald_test(r_matrix, use_f=True)
 
     # Groups and units
@@ -135,7 +192,10 @@ class GroupedResults(ResultsWrapper):
 
     @property
     def method(self) -> str:
-        """How the groups were found: the ``method`` of ``fit``, or ``"membership"``, ``"start"`` or ``"evaluate"``."""
+        """How the groups were found: the ``method`` of ``fit``, or ``"membership"``, ``"start"`` or ``"evaluate"``.
+
+        After ``fit(membership=res)`` it is ``"probabilities"``.
+        """
         return self._fit.options.method
 
     @property
@@ -215,7 +275,15 @@ class GroupedResults(ResultsWrapper):
     def plot_coefficients(
         self, terms: Sequence[str] | str | None = None, *, alpha: float = 0.05, ax: Any = None
     ) -> Figure:
-        """Group coefficients with their intervals: a panel for each of ``terms``, or all on the axes ``ax``."""
+        """Group coefficients with their intervals: a panel for each of ``terms``, or all on the axes ``ax``.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> figure = res.plot_coefficients()  # figure.savefig("name.pdf") writes it
+        """
         low, high = (self._fit.by_group(bound.to_numpy()) for _, bound in self.conf_int(alpha).items())
         return plots.coefficients(self.group_params, low, high, terms, alpha, ax)
 
@@ -225,6 +293,13 @@ class GroupedResults(ResultsWrapper):
 
         With the axes ``ax``, name one term. A unit's own slope on a lagged outcome keeps its downward bias, so most
         units lie left of a group's corrected slope.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> figure = res.plot_units()  # figure.savefig("name.pdf") writes it
         """
         units = self._unit_tables()
         margins = units.margins(number("alpha", alpha, 0, 1))
@@ -232,8 +307,34 @@ class GroupedResults(ResultsWrapper):
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Any:
-        """Read results that ``save`` wrote, as :func:`gpanel.load` does."""
+        """Read results that ``save`` wrote, as :func:`gpanel.load` does.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> import io
+        >>> res.save(file := io.BytesIO())  # or a path, such as "fit.gpanel"
+        >>> type(res).load(file).params.round(2).to_dict()
+        {'growth[g1]': -0.35, 'growth[g2]': -0.1}
+        """
         return load(fname)
+
+    if not TYPE_CHECKING:  # or a type checker would take any name for a member
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise_unavailable(self, name, self._lacks)
+
+    def _lacks(self, name: str) -> str | None:
+        """What to use in place of a member that these results lack, or why they lack it."""
+        if name in _HINTS:
+            return _HINTS[name]
+        if name in ("select_n_groups", "homogeneity_test"):
+            return f"It belongs to the model: use res.model.{name}()."
+        package = importlib.import_module("gpanel")
+        owners = [models for kind, models in _KINDS.items() if hasattr(getattr(package, kind), name)]
+        return f"It has a meaning only for {' and for '.join(owners)}." if owners else None
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.model.endog_names}: {self.n_groups} groups; see .summary()>"
@@ -271,14 +372,14 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> Any:
 
     Examples
     --------
+    >>> from gpanel import GroupedPanelOLS, datasets
+    >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+    >>> res = model.fit(method="soft")
     >>> import io
-    >>> import gpanel
-    >>> res = gpanel.GroupedPanelOLS.from_formula(
-    ...     "excess ~ market", gpanel.datasets.french(), n_groups=2, entity="portfolio", time="month"
-    ... ).fit()
-    >>> res.save(file := io.BytesIO())
-    >>> gpanel.load(file).params.equals(res.params)
-    True
+    >>> from gpanel import load
+    >>> res.save(file := io.BytesIO())  # or a path, such as "fit.gpanel"
+    >>> load(file).params.round(2).to_dict()
+    {'growth[g1]': -0.35, 'growth[g2]': -0.1}
     """
     kind, state, n_groups = files.load(path)
     return getattr(importlib.import_module("gpanel"), kind)._from_file(state, n_groups)

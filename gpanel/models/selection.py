@@ -77,7 +77,19 @@ class GroupSelection:
     results: Mapping[int, Any] = field(default_factory=dict)
 
     def summary(self) -> Report:
-        """The table, with the choice marked."""
+        """The table, with the choice marked.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> selection = model.select_n_groups([1, 2, 3], method="soft")
+        >>> print(selection.summary().tables[-1].as_csv())
+        groups,loglik,parameters,spread,BIC,
+        1,-91.09326,2,yes,189.92892,
+        2,-82.30812,3,no,176.22984,chosen
+        3,-82.25451,5,no,183.86503,
+        """
         report = selection_summary(
             self.table, self._criteria, self.criterion, self.n_groups, self.best.model.endog_names
         )
@@ -97,6 +109,31 @@ class GroupSelection:
         Returns
         -------
         CandidateComparison
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> selection = model.select_n_groups([1, 2, 3], method="soft")
+        >>> print(selection.compare([1, 2]))
+                                 Results by Number of Groups
+        ==============================================================================
+                          --------------------- Number of groups ---------------------
+                                                      1                              2
+        ------------------------------------------------------------------------------
+        growth[g1]                              -0.2836                        -0.3528
+                                               (0.0247)                       (0.0108)
+        growth[g2]                                                             -0.0950
+                                                                              (0.0245)
+        <BLANKLINE>
+        Units in group 1                             48                             39
+        Units in group 2                                                             9
+        ==============================================================================
+        [1] The outcome is change, with 768 observations. Effects: entity.
+        [2] The criterion chose 2.
+        [3] Standard errors, in parentheses, are clustered by state (48).
+        [4] Each fit numbers its own groups, so group 2 of one column need not be
+            group 2 of the next.
         """
         counts = list(self.results if candidates is None else candidates if isinstance(candidates, Iterable) else ())
         if not counts or any(count not in self.results for count in counts):
@@ -105,7 +142,15 @@ class GroupSelection:
 
     @strict_keywords
     def plot(self, *, ax: Any = None) -> Figure:
-        """The criterion against the number of groups, on the axes ``ax`` or a new figure."""
+        """The criterion against the number of groups, on the axes ``ax`` or a new figure.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> selection = model.select_n_groups([1, 2, 3], method="soft")
+        >>> figure = selection.plot()  # figure.savefig("name.pdf") writes it
+        """
         return plots.criterion(self.table[self.criterion], self._criteria[self.criterion].label, self.n_groups, ax)
 
     @property

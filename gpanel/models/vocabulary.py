@@ -79,6 +79,14 @@ class RegressionVocabulary(PanelResults):
         Returns
         -------
         GroupedPanelResults
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> res.get_robustcov_results("kernel").bse.round(2).to_dict()
+        {'growth[g1]': 0.04, 'growth[g2]': 0.02}
         """
         use_t = self.use_t if use_t is None else use_t
         return self.model._results(uncertainty.with_covariance(self._state, cov_type, use_t, cov_kwds))
@@ -243,6 +251,18 @@ class RegressionVocabulary(PanelResults):
         They count the coefficients and effects, and not the memberships, so they cannot choose the number of groups.
         The mixture's can: it integrates the memberships out, counts its shares and spread, and has the units as
         its observations.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> full, restricted = (
+        ...     GroupedPanelOLS.from_formula(f"change ~ {terms} + EntityEffects", datasets.okun(), n_groups=1).fit(
+        ...         cov_type="unadjusted"
+        ...     )
+        ...     for terms in ("growth + I(growth**2)", "growth")
+        ... )
+        >>> round(full.info_criteria("hqic") - restricted.info_criteria("hqic"), 1)
+        0.2
         """
         return likelihood.information_criterion(self._state, crit, number("dk_params", dk_params, -np.inf))
 
@@ -280,6 +300,16 @@ class RegressionVocabulary(PanelResults):
         Returns
         -------
         Series
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> print(res.predict(datasets.okun().tail(2)).round(1).to_string())
+        state    year
+        Wyoming  1985    0.5
+                 1986    1.4
         """
         if exog is not None:
             state = self._state
@@ -319,6 +349,14 @@ class RegressionVocabulary(PanelResults):
         Returns
         -------
         statsmodels' PredictionResults
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + EntityEffects", datasets.okun())
+        >>> res = model.fit(method="soft")
+        >>> res.get_prediction(datasets.okun().tail(1)).conf_int().round(1).tolist()
+        [[0.5, 2.4]]
         """
         state = self._state
         if exog is None:
@@ -360,6 +398,16 @@ class RegressionVocabulary(PanelResults):
         Returns
         -------
         statsmodels' WaldTestResults
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> data = datasets.okun().eval("era = (year > 1975) * 1 + (year > 1980) * 1")
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + C(era) + EntityEffects", data, n_groups=1)
+        >>> res = model.fit(method="soft")
+        >>> print(res.wald_test_terms().table["pvalue"].astype(float).round(3).to_string())
+        C(era)    0.124
+        growth    0.000
         """
         combined = [combine_terms] if isinstance(combine_terms, str) else combine_terms or ()
         return term_tests.wald_test_terms(self._state, skip_single, extra_constraints or (), combined, scalar)
@@ -385,6 +433,17 @@ class RegressionVocabulary(PanelResults):
         -------
         statsmodels' MultiCompResult
             The table is its ``result_frame``.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> data = datasets.okun().eval("era = (year > 1975) * 1 + (year > 1980) * 1")
+        >>> model = GroupedPanelOLS.from_formula("change ~ growth + C(era) + EntityEffects", data, n_groups=1)
+        >>> res = model.fit(method="soft")
+        >>> print(res.t_test_pairwise("C(era)").result_frame["coef"].round(2).to_string())
+        1-0   -0.61
+        2-0   -0.62
+        2-1   -0.01
         """
         from statsmodels.stats.contrast import MultiCompResult, t_test_multi  # slow to import
 
@@ -395,11 +454,39 @@ class RegressionVocabulary(PanelResults):
         )
 
     def compare_f_test(self, restricted: RegressionVocabulary) -> tuple[float, float, int]:
-        """The classical F test against a nested fit: the statistic, its p-value and the number of restrictions."""
+        """The classical F test against a nested fit: the statistic, its p-value and the number of restrictions.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> full, restricted = (
+        ...     GroupedPanelOLS.from_formula(f"change ~ {terms} + EntityEffects", datasets.okun(), n_groups=1).fit(
+        ...         cov_type="unadjusted"
+        ...     )
+        ...     for terms in ("growth + I(growth**2)", "growth")
+        ... )
+        >>> statistic, pvalue, df = full.compare_f_test(restricted)
+        >>> print(f"F = {statistic:.1f}, p = {pvalue:.3f}")
+        F = 3.4, p = 0.066
+        """
         return likelihood.nested_f_test(self._state, _state_of(restricted))
 
     def compare_lr_test(self, restricted: RegressionVocabulary) -> tuple[float, float, int]:
-        """The likelihood-ratio test against a nested fit: its statistic, p-value and number of restrictions."""
+        """The likelihood-ratio test against a nested fit: its statistic, p-value and number of restrictions.
+
+        Examples
+        --------
+        >>> from gpanel import GroupedPanelOLS, datasets
+        >>> full, restricted = (
+        ...     GroupedPanelOLS.from_formula(f"change ~ {terms} + EntityEffects", datasets.okun(), n_groups=1).fit(
+        ...         cov_type="unadjusted"
+        ...     )
+        ...     for terms in ("growth + I(growth**2)", "growth")
+        ... )
+        >>> statistic, pvalue, df = full.compare_lr_test(restricted)
+        >>> print(f"LR = {statistic:.1f}, p = {pvalue:.3f}")
+        LR = 3.6, p = 0.057
+        """
         return likelihood.likelihood_ratio_test(self._state, _state_of(restricted))
 
 

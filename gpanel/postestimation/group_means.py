@@ -19,9 +19,7 @@ from gpanel.exceptions import IdentificationWarning, OptionError, listing, warn
 from gpanel.fitting.base import BaseFit
 from gpanel.intake.characteristics import UnitValues
 from gpanel.linalg import TINY
-from gpanel.mixture.covariance import local_covariance
-from gpanel.mixture.fit import MixtureFit
-from gpanel.mixture.likelihood import Derivatives
+from gpanel.mixture.expectations import ProbabilityError
 from gpanel.postestimation.characteristics import sorted_units
 
 SHARE = "share"
@@ -32,48 +30,13 @@ _COLLINEAR = 1e-8  # of the probabilities' largest singular value
 _MOST_LEVERAGE = 0.99
 
 
-class _SortingError:
-    """How the error in the mixture reaches functions of its probabilities."""
-
-    def __init__(self, mixture: MixtureFit) -> None:
-        units = mixture.units
-        assert units is not None
-        likelihood = units.likelihood(units.shares, mixture.probabilities, mixture.outliers)
-        self._at = likelihood.at
-        self._derivatives = Derivatives(likelihood)
-        self._local = local_covariance(likelihood)
-        self._widening = units.widening
-
-    def of_sums(self, values: Floats) -> Floats:
-        """The covariance of Σ_i Σ_g p_ig·v_ig, for each of the ``values`` (count, groups, units)."""
-        gradients = self._derivatives.of_expectations(values)
-        return np.asarray(gradients @ self._local @ gradients.T + self._through_rivals(gradients))
-
-    def of_shares(self, used: Bools) -> Floats:
-        """The variance of each group's mean π_ig over the units ``used``."""
-        n_groups = len(self._at.centres)
-        shares = self._at.shares
-        pi = np.broadcast_to(np.exp(shares.logs), (n_groups, len(used)))[:, used]
-        z = np.broadcast_to(shares.covariates, (len(shares.covariates), len(used)))[:, used]
-        # ∂π_g/∂β_h = π_g·(δ_gh − π_h)·z
-        on_logits = np.einsum("gi,ghi,ki->ghk", pi, np.eye(n_groups)[..., None] - pi, z).reshape(n_groups, -1)
-        logits = self._at.slices[3]
-        local = on_logits @ self._local[logits, logits] @ on_logits.T
-        gradients = self._derivatives.of_expectations(np.eye(n_groups)[..., None] * used)
-        return np.asarray(np.diag(local + self._through_rivals(gradients)) / used.sum() ** 2)
-
-    def _through_rivals(self, gradients: Floats) -> Floats:
-        on_centres = gradients[:, self._at.slices[0]]
-        return np.asarray(on_centres @ self._widening @ on_centres.T)
-
-
 def compare_groups(fit: BaseFit, values: UnitValues, alpha: float) -> pd.DataFrame:
     """Rows for each variable and group, and then for the groups' shares."""
     if fit.n_groups == 1:
         raise OptionError("compare_groups() needs at least two groups. With one, explain_slopes() is the call to use.")
     if SHARE in values.table:
         raise OptionError(f"The groups' own shares are called {SHARE!r}. Write 'I({SHARE})' for your variable.")
-    error = None if fit.options.method == "membership" else _SortingError(fit.require_units("compare_groups()"))
+    error = None if fit.options.method == "membership" else ProbabilityError(fit.require_units("compare_groups()"))
     used = sorted_units(fit)
     blocks = {
         str(name): _means(fit.probabilities, column.to_numpy(dtype=float), used, error, alpha)
@@ -90,7 +53,7 @@ def compare_groups(fit: BaseFit, values: UnitValues, alpha: float) -> pd.DataFra
     return pd.DataFrame(np.vstack(list(blocks.values())), index, _COLUMNS)
 
 
-def _means(probabilities: Floats, z: Floats, used: Bools, error: _SortingError | None, alpha: float) -> Floats:
+def _means(probabilities: Floats, z: Floats, used: Bools, error: ProbabilityError | None, alpha: float) -> Floats:
     """With HC2 errors and Satterthwaite's degrees of freedom, so that known groups give s²/n and Welch's test."""
     used = used & ~np.isnan(z)
     design = probabilities * used
@@ -125,7 +88,7 @@ def _pvalue(means: Floats, covariance: Floats, df: Floats, size: float) -> float
     return float(stats.f.sf(statistic, count, 1 / (shares**2 / df).sum()))
 
 
-def _shares(probabilities: Floats, used: Bools, error: _SortingError | None, alpha: float) -> Floats:
+def _shares(probabilities: Floats, used: Bools, error: ProbabilityError | None, alpha: float) -> Floats:
     """The intervals are normal ones for the log odds."""
     shares = probabilities[:, used].mean(axis=1)
     errors = np.sqrt(shares * (1 - shares) / used.sum() if error is None else error.of_shares(used))

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpanel._typing import Bools
 from gpanel.exceptions import OptionError, counted, listing
 from gpanel.fitting.base import BaseFit, BaseState
 from gpanel.fitting.checks import weak_instruments_note
@@ -17,12 +16,23 @@ from gpanel.fitting.panel_fits import LinearFit, PanelFit, vector_names
 from gpanel.fitting.state import LinearState
 from gpanel.fitting.uncertainty import few_clusters_note
 from gpanel.grouping.criteria import Criterion
+from gpanel.report.findings import (
+    arranged,
+    as_caution,
+    misplaced_percent,
+    path_tables,
+    size_facts,
+    term_tables,
+    unplaced,
+)
 from gpanel.report.notes import (
     bias_cautions,
     mixture_notes,
     pooled_notes,
     shared_regressor_notes,
     soft_notes,
+    sorting_notes,
+    unusual_units_notes,
     whitening_notes,
 )
 from gpanel.report.render import Table, number, percent
@@ -33,6 +43,7 @@ from gpanel.units.paths.model import PathSorting
 
 _TITLE = "Grouped Panel Regression Results"
 _ONE_GROUP = "With n_groups=None, fit(method='soft') can choose one group."
+_K_MEANS = "k-means puts each unit in the group that fits it best. For new work, use fit(method='soft')."
 _PATH_CRITERION = (
     "The least BIC wins. Real units drift apart in clusters of their own, so each group is charged at least a quarter "
     "more than usual. Separation is the distance between the nearest two groups, in standard deviations of the median "
@@ -51,6 +62,7 @@ class SummaryOptions:
     yname: str | None = None
     xname: Sequence[str] | None = None
     slim: bool = False
+    details: bool = False
 
 
 def coefficient_names(fit: PanelFit, xname: Sequence[str] | None) -> list[str]:
@@ -96,9 +108,10 @@ def _header(state: LinearState, options: SummaryOptions) -> SafeTable:
     fit = state.fit
     metadata = fit.metadata
     weights = filter(None, (metadata.weights, fit.options.weighting_type.label))
+    method = fit.options.estimator.label + " (k-means)" * (fit.options.method == "kmeans" and fit.n_groups > 1)
     left: list[tuple[str, Any]] = [
         ("Dep. Variable", options.yname or metadata.outcome),
-        ("Method", fit.options.estimator.label + (fit.options.regression.label if fit.is_instrumented else "")),
+        ("Method", method + (fit.options.regression.label if fit.is_instrumented else "")),
         ("Groups", fit.n_groups),
         ("Effects", ", ".join(metadata.effects.labels) or "none"),
         ("Weights", " x ".join(weights) or "none"),
@@ -107,6 +120,7 @@ def _header(state: LinearState, options: SummaryOptions) -> SafeTable:
     ]
     if metadata.nested:
         left.append(("Entities", f"{len(metadata.entities):,}"))
+    left += size_facts(fit)
     right: list[tuple[str, Any]] = [
         ("No. Observations", f"{metadata.n_rows:,}"),
         ("Rows dropped", f"{metadata.n_dropped:,}"),
@@ -118,7 +132,7 @@ def _header(state: LinearState, options: SummaryOptions) -> SafeTable:
     right += [(name, f"{value:.4f}") for name, value in _within_rsquared(state).items()]
     if fit.options.weighting_type.whitens:
         right.append(("AR(1) coefficient", f"{fit.rho:.3f}"))
-    if fit.is_soft and fit.sorting is not None:
+    if options.details and fit.is_soft and fit.sorting is not None:
         by_slopes = "whitened" if fit.sorting.rho else "in levels"
         left.append(("Sorting", "by time paths" if isinstance(fit.sorting, PathSorting) else by_slopes))
     if options.slim:
@@ -140,7 +154,7 @@ def inference_note(state: BaseState) -> str:
     note = f"Standard errors are {fit.inference.description}; tests use {reference}. "
     if fit.is_soft and fit.n_groups == 1:
         return note.rstrip()
-    if kind.from_likelihood or (fit.is_soft and not kind.resamples):
+    if kind.from_likelihood or fit.is_borrowed or (fit.is_soft and not kind.resamples):
         return note + "They include the doubt about the memberships, but take the number of groups as known."
     if kind.resamples and fit.options.estimator.finds_groups and fit.n_groups > 1:
         return note + "Each draw estimates the groups again, so they are not conditional on the memberships."
@@ -167,14 +181,14 @@ def selection_notes(state: BaseState) -> list[str]:
 def _estimation_notes(state: LinearState) -> list[str]:
     fit = state.fit
     notes = []
-    if (search := fit.search) is not None:
-        sampled = f", on a sample of {search.n_explored:,} units" if search.n_explored < len(fit.labels) else ""
-        notes.append(f"The search reached its best value in {search.n_best:,} of {search.n_runs:,} descents{sampled}.")
+    if fit.options.method == "kmeans" and fit.n_groups > 1:
+        notes.append(_K_MEANS)
+    if fit.is_borrowed:
+        notes.append("The groups are another fit's. The coefficients are corrected for the units that it misplaces.")
     if fit.penalised is not None:
         notes.append(
             f"Coefficients are OLS at the Classifier-Lasso's groups, with penalty {fit.penalised.penalty:.4g}."
         )
-    notes += selection_notes(state)
     if fit.reassigned:
         notes.append("Units were then moved to their best groups; the coefficients were not estimated again.")
     if fit.options.jackknife:
@@ -183,8 +197,15 @@ def _estimation_notes(state: LinearState) -> list[str]:
             + ("." if fit.is_soft else "; membership_cs() uses the uncorrected ones.")
         )
     if not fit.converged:
-        notes.append("The estimation stopped at its iteration limit and did not converge.")
+        notes.append("Caution: the estimation stopped at its iteration limit and did not converge.")
     return notes
+
+
+def _search_notes(fit: LinearFit) -> list[str]:
+    if (search := fit.search) is None:
+        return []
+    sampled = f", on a sample of {search.n_explored:,} units" if search.n_explored < len(fit.labels) else ""
+    return [f"The search reached its best value in {search.n_best:,} of {search.n_runs:,} descents{sampled}."]
 
 
 def _instrument_notes(fit: LinearFit) -> list[str]:
@@ -207,7 +228,7 @@ def _instrument_notes(fit: LinearFit) -> list[str]:
         f"Coefficients are 2SLS at these groups, with a first stage for each. Instrumented: {', '.join(terms)}. "
         f"Instruments: {', '.join(fit.metadata.instruments)}.",
         f"{kind} (clustered by entity): {statistics}.",
-        weak_instruments_note(fit),
+        as_caution(weak_instruments_note(fit)),
     ]
     if fit.tested.whitens:
         notes.append(
@@ -242,27 +263,18 @@ def omission_notes(fit: PanelFit) -> list[str]:
     return notes
 
 
-def _unplaced(fit: BaseFit) -> Bools:
-    """The units whose data fits all groups alike."""
-    if fit.informative is None or fit.n_groups == 1:
-        return np.zeros(len(fit.labels), dtype=bool)
-    return ~fit.informative
-
-
 def sizes_note(fit: BaseFit) -> str:
-    unplaced = _unplaced(fit)
-    counts = np.bincount(fit.labels[~unplaced], minlength=fit.n_groups)
+    is_unplaced = unplaced(fit)
+    counts = np.bincount(fit.labels[~is_unplaced], minlength=fit.n_groups)
     sizes = ", ".join(f"g{group} {size:,}" for group, size in zip(fit.groups, counts, strict=True))
-    apart = f"; and {unplaced.sum():,} that the data cannot place" if unplaced.any() else ""
+    apart = f"; and {is_unplaced.sum():,} that the data cannot place" if is_unplaced.any() else ""
     note = f"Units ({fit.units.name}) in each group: {sizes}{apart}."
-    if fit.mixture is None or fit.n_groups == 1 or unplaced.all():
-        return note
-    misplaced = round(100 * (1 - fit.probabilities.max(axis=0)[~unplaced].mean()))
+    misplaced = misplaced_percent(fit)
     return f"{note} About {misplaced}% are expected to be misplaced." if misplaced else note
 
 
 def _unplaced_notes(fit: BaseFit) -> list[str]:
-    units = fit.units[_unplaced(fit)]
+    units = fit.units[unplaced(fit)]
     if not len(units):
         return []
     estimator = fit.options.estimator
@@ -307,26 +319,14 @@ def _few_df_notes(state: LinearState) -> list[str]:
     ]
 
 
-def _notes(state: LinearState) -> list[str]:
+def _error_notes(state: LinearState) -> list[str]:
     fit = state.fit
-    notes = [*_noise_notes(state), *(state.one_law_notes or ()), *bias_cautions(fit)]
-    notes += [sizes_note(fit), *_unplaced_notes(fit), inference_note(state)]
     inference = fit.inference
+    notes = [inference_note(state), *shared_regressor_notes(fit), *_few_df_notes(state)]
     is_corrected = inference.kind is None or inference.kind.few_clusters or fit.is_soft
     if not is_corrected and inference.group_clusters is not None:
-        notes += filter(None, [few_clusters_note(inference.group_clusters, fit.groups, FEW_CLUSTERS)])
-    notes += (
-        shared_regressor_notes(fit)
-        + _few_df_notes(state)
-        + soft_notes(fit)
-        + pooled_notes(fit)
-        + _estimation_notes(state)
-        + mixture_notes(fit)
-        + whitening_notes(fit)
-        + _instrument_notes(fit)
-        + omission_notes(fit)
-    )
-    if fit.inference.kind is not None and (np.isnan(state.bse) & ~np.isnan(fit.params)).any():
+        notes.append(as_caution(few_clusters_note(inference.group_clusters, fit.groups, FEW_CLUSTERS)))
+    if inference.kind is not None and (np.isnan(state.bse) & ~np.isnan(fit.params)).any():
         notes.append("A standard error is nan where it cannot be estimated, as for a group with one cluster.")
     return notes
 
@@ -340,16 +340,29 @@ def coefficient_table(state: BaseState, alpha: float, names: list[str]) -> SafeT
 
 
 def fit_summary(state: LinearState, options: SummaryOptions) -> Report:
+    fit = state.fit
     tables = [_header(state, options)]
-    names = coefficient_names(state.fit, options.xname)
-    if names or state.fit.path_errors is None:
+    names = coefficient_names(fit, options.xname)
+    if names or fit.path_errors is None:
         tables.append(coefficient_table(state, options.alpha, names))
-    return Report(options.title or _TITLE, tables + one_group_tables(state), _notes(state) + one_group_notes(state))
+    if not options.slim:
+        tables += term_tables(fit, shows_pooled=bool(pooled_notes(fit))) + path_tables(fit)
+    topics = [
+        [*soft_notes(fit), *_estimation_notes(state), *whitening_notes(fit), *one_group_notes(state)],
+        [*selection_notes(state), *_noise_notes(state), *(state.one_law_notes or ()), *bias_cautions(fit)],
+        _error_notes(state),
+        [*omission_notes(fit), *_unplaced_notes(fit), *unusual_units_notes(fit)],
+        _instrument_notes(fit),
+    ]
+    further = [sizes_note(fit), *sorting_notes(fit), *pooled_notes(fit), *_search_notes(fit), *mixture_notes(fit)]
+    return arranged(options.title or _TITLE, tables + one_group_tables(state), topics, further, options.details)
 
 
-def fit_summary2(state: LinearState, options: SummaryOptions, float_format: str | None) -> Report2:
-    first = fit_summary(replace(state, known_distributions=None), options)
-    frame = coefficient_frame(state, options.alpha, coefficient_names(state.fit, options.xname))
+def as_summary2(first: Report, state: BaseState, options: SummaryOptions, float_format: str | None) -> Report2:
+    """The head, coefficients and notes of any fit's ``first`` summary, with the tables as DataFrames."""
+    fit = state.fit
+    names = coefficient_names(fit, options.xname) if isinstance(fit, PanelFit) else fit.names
+    frame = coefficient_frame(state, options.alpha, names)
     report = Report2(first, [pd.DataFrame(first.tables[0].full.rows), frame])
     if float_format is not None:
         report.settings[-1]["float_format"] = float_format

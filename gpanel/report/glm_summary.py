@@ -8,7 +8,8 @@ from gpanel.exceptions import counted
 from gpanel.fitting.glm_checks import glm_cautions
 from gpanel.fitting.state import GLMState
 from gpanel.report import fit_summary
-from gpanel.report.notes import mixture_notes, pooled_note, shared_regressor_notes
+from gpanel.report.findings import arranged, as_caution, size_facts, term_tables
+from gpanel.report.notes import mixture_notes, pooled_note, shared_regressor_notes, unusual_units_notes
 from gpanel.report.render import number
 from gpanel.report.tables import Report, facts_table
 from gpanel.report.unit_summary import one_group_notes, one_group_tables
@@ -34,19 +35,18 @@ def glm_summary(state: GLMState, options: fit_summary.SummaryOptions) -> Report:
         ("Deviance", number(fit.deviance)),
     ]
     names = fit_summary.coefficient_names(fit, options.xname)
-    notes = [fit_summary.sizes_note(fit), _left_out_note(state), fit_summary.inference_note(state), _step_note(state)]
-    notes += [f"Caution: {note[0].lower()}{note[1:]}" for note in glm_cautions(state)]
-    notes += shared_regressor_notes(fit)
-    notes += [_bias_note(state), _offset_note(state)]
-    if fit.n_groups > 1 or fit.n_lags is not None:
-        notes += pooled_note(fit, "maximum likelihood")
-    notes += fit_summary.selection_notes(state) + mixture_notes(fit) + fit_summary.omission_notes(fit)
-    tables = [facts_table(left, right), fit_summary.coefficient_table(state, options.alpha, names)]
-    return Report(
-        options.title or "Grouped Panel GLM Results",
-        tables + one_group_tables(state),
-        list(filter(None, notes)) + one_group_notes(state),
-    )
+    shows_pooled = fit.n_groups > 1 or fit.n_lags is not None
+    tables = [facts_table(left + size_facts(fit), right), fit_summary.coefficient_table(state, options.alpha, names)]
+    tables += term_tables(fit, shows_pooled) + one_group_tables(state)
+    topics = [
+        [_step_note(state), _bias_note(state), _offset_note(state), *one_group_notes(state)],
+        [*fit_summary.selection_notes(state), *map(as_caution, glm_cautions(state))],
+        [fit_summary.inference_note(state), *shared_regressor_notes(fit)],
+        [_left_out_note(state), *fit_summary.omission_notes(fit), *unusual_units_notes(fit)],
+    ]
+    further = [fit_summary.sizes_note(fit), _dispersion_note(state), *mixture_notes(fit)]
+    further += pooled_note(fit, "maximum likelihood") if shows_pooled else []
+    return arranged(options.title or "Grouped Panel GLM Results", tables, topics, further, options.details)
 
 
 def _left_out_note(state: GLMState) -> str:
@@ -74,8 +74,14 @@ def _step_note(state: GLMState) -> str:
         return ""
     return (
         "The coefficients solve the likelihood's score equations, with each unit counted in each group by its "
-        f"probability. The sorting allows for a dispersion of {state.fit.sorting.dispersion:.2f} in the median unit."
+        "probability."
     )
+
+
+def _dispersion_note(state: GLMState) -> str:
+    if state.fit.sorting is None or state.fit.n_groups == 1:
+        return ""
+    return f"The sorting allows for a dispersion of {state.fit.sorting.dispersion:.2f} in the median unit."
 
 
 def _bias_note(state: GLMState) -> str:

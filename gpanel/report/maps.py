@@ -28,6 +28,7 @@ _FONT_SIZE = 9
 _LONGEST_NAME = 20  # characters of a group's name, so that the legend leaves room for the map
 _PVALUE_CUTS = (0.01, 0.05, 0.1, 0.5)  # the usual levels, and one cut among the large p-values
 
+_FADED = 0.3  # of a group's colour, for a unit that may be in another
 _TILE_SIDE = 0.92  # of a grid cell, which leaves a gap between tiles
 _TILE_COLUMNS = (-0.55, 10.55)  # 11 columns and a margin
 _TILE_ROWS = (7.55, -0.55)  # 8 rows, counted from the top
@@ -122,7 +123,14 @@ def _classes(frame: pd.DataFrame, groups: pd.Index, alpha: float, kind: str) -> 
         return np.zeros(len(frame), dtype=int), ["All units"], [canvas.PALE_BLUE], "One group:\nnothing to classify"
     if kind == "group":
         names = [canvas.text(group, _LONGEST_NAME) for group in groups]
-        return groups.get_indexer(frame["group"]), names, canvas.group_colours(len(names)), "Estimated group"
+        colours = list(canvas.group_colours(len(names)))
+        in_doubt = ((frame["cardinality"] > 1) & ~frame["unplaced"]).to_numpy()
+        classes = groups.get_indexer(frame["group"])
+        if not in_doubt.any():
+            return classes, names, colours, "Estimated group"
+        labels = [f"{word} {name}" for name in names for word in ("Surely", "Perhaps")]
+        shades = [shade for colour in colours for shade in (colour, _faded(colour))]
+        return 2 * classes + in_doubt, labels, shades, f"Group, at {percent(1 - alpha)}"
     if kind == "cardinality":
         names = [str(size + 1) for size in range(len(groups))]
         title = f"Groups in the\n{percent(1 - alpha)} set"
@@ -131,6 +139,12 @@ def _classes(frame: pd.DataFrame, groups: pd.Index, alpha: float, kind: str) -> 
     names = [f"below {cuts[0]:g}"]
     names += [f"{low:g} to {high:g}" for low, high in zip(cuts, [*cuts[1:], 1], strict=True)]
     return np.digitize(frame["pvalue"], cuts), names, canvas.ordered_colours(len(names)), "p-value"
+
+
+def _faded(colour: Any) -> tuple[float, ...]:
+    from matplotlib.colors import to_rgb
+
+    return tuple(1 - _FADED * (1 - part) for part in to_rgb(colour))
 
 
 def _tile_units(units: pd.Index) -> Ints:

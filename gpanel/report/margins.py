@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.base.wrapper import ResultsWrapper
 
 from gpanel._typing import Floats
 from gpanel.options import number
@@ -21,8 +23,10 @@ _COLUMNS = ["dy/dx", "Std. Err.", "t", "Pr(>|t|)", "Conf. Int. Low", "Conf. Int.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MarginalEffects:
+class MarginalEffects(ResultsWrapper):
     """The average marginal effects of each group, named like the coefficients.
+
+    Packages that make regression tables take it as they take a fit.
 
     Attributes
     ----------
@@ -30,11 +34,36 @@ class MarginalEffects:
         The effects and their standard errors.
     df : array
         The degrees of freedom of their tests.
+    outcome, nobs
+        The fit's outcome, and its number of rows.
     """
 
     margeff: pd.Series
     margeff_se: pd.Series
     df: Floats
+    outcome: str = "y"
+    nobs: int | None = None
+
+    # stargazer recognises results by the base class. Nothing is wrapped, so its forwarding is switched off.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    @property
+    def params(self) -> pd.Series:
+        """Another name for ``margeff``."""
+        return self.margeff
+
+    @property
+    def bse(self) -> pd.Series:
+        """Another name for ``margeff_se``."""
+        return self.margeff_se
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The names that table packages read from a model."""
+        names = list(self.margeff.index)
+        data = SimpleNamespace(param_names=names, xnames=names, ynames=self.outcome)
+        return SimpleNamespace(endog_names=self.outcome, exog_names=names, data=data)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -19,25 +19,32 @@ from gpanel.fitting.bias_checks import (
 from gpanel.fitting.checks import outlier_note, peak_caution
 from gpanel.fitting.panel_fits import LinearFit, PanelFit
 from gpanel.mixture.fit import MixtureFit
+from gpanel.report.findings import as_caution
 from gpanel.report.render import number
 from gpanel.tuning import LEAST_PEAK
 from gpanel.units.paths.model import PathSorting
 
 _HEAVY_TAILS = "Within groups, the slopes may have heavy tails. The set allows for that."
+_UNSORTED = "The data does not allow each unit a regression of its own, so the spread of slopes is not estimated."
 _MOST_POOLED = 6  # terms in the line that gives the pooled estimate
 
 
 def bias_cautions(fit: LinearFit) -> list[str]:
-    notes = filter(None, (departure_note(fit), uncorrected_note(fit), root_note(fit)))
-    return [f"Caution: {note[0].lower()}{note[1:]}" for note in notes] + list(
-        filter(None, [serial_note(fit), separation_note(fit)])
+    notes = filter(
+        None, (departure_note(fit), uncorrected_note(fit), root_note(fit), serial_note(fit), separation_note(fit))
     )
+    return list(map(as_caution, notes))
 
 
 def soft_notes(fit: LinearFit) -> list[str]:
     if not fit.is_soft:
         return []
-    return list(filter(None, (_regression_note(fit), _lag_note(fit), _sorting_note(fit), _lumpy_note(fit))))
+    unsorted = _UNSORTED if fit.sorting is None else ""
+    return list(filter(None, (_regression_note(fit), _lag_note(fit), unsorted, _lumpy_note(fit))))
+
+
+def sorting_notes(fit: LinearFit) -> list[str]:
+    return [_sorting_note(fit)] if fit.is_soft and fit.sorting is not None else []
 
 
 def _regression_name(fit: LinearFit) -> str:
@@ -47,7 +54,7 @@ def _regression_name(fit: LinearFit) -> str:
 def _regression_note(fit: LinearFit) -> str:
     regression = _regression_name(fit)
     if not fit.names:
-        return "The model has no slopes. time_effects holds the groups' paths, and time_effects_bse their errors."
+        return "time_effects holds the groups' whole paths, and time_effects_bse their errors."
     if fit.n_groups == 1:
         return f"With one group, the fit is ordinary {regression}."
     return f"The coefficients are {regression}, with each unit counted in each group by its probability."
@@ -67,8 +74,8 @@ def _lag_note(fit: LinearFit) -> str:
 
 
 def _sorting_note(fit: LinearFit) -> str:
-    if (sorting := fit.sorting) is None:
-        return "The data does not allow each unit a regression of its own, so the spread of slopes is not estimated."
+    sorting = fit.sorting
+    assert sorting is not None
     if isinstance(sorting, PathSorting):
         apart = ""
         if sorting.separation is not None:
@@ -120,10 +127,12 @@ def mixture_notes(fit: BaseFit) -> list[str]:
         "" if mixture.tail_df is None else _HEAVY_TAILS,
         _precision_note(mixture),
         _peaks_note(fit, mixture),
-        outlier_note(fit),
-        _lone_units_note(fit),
     ]
     return list(filter(None, notes))
+
+
+def unusual_units_notes(fit: BaseFit) -> list[str]:
+    return [] if fit.mixture is None else [outlier_note(fit), _lone_units_note(fit)]
 
 
 def _spread_note(fit: BaseFit, mixture: MixtureFit) -> str:

@@ -76,7 +76,9 @@ class PaperTable(Report):
     def _latex_table(self, table: Table) -> str:
         centred = replace(table, align="l" + "c" * (len(table.align) - 1))
         body = render.as_latex(centred, _latex_cell)
-        return rf"{{\footnotesize\setlength{{\tabcolsep}}{{4pt}}{body}}}" if len(table.align) > _MOST_COLUMNS else body
+        # The gap between two columns must hold the stars of one and the minus sign of the next.
+        size, gap = (r"\footnotesize", 7) if len(table.align) > _MOST_COLUMNS else ("", 11)
+        return rf"{{{size}\setlength{{\tabcolsep}}{{{gap}pt}}{body}}}"
 
 
 def _latex_cell(text: str) -> str:
@@ -227,6 +229,7 @@ def _method_note(fit: BaseFit) -> str:
         return "Each unit counts in each group by its estimated probability."
     return {
         "membership": "The groups were given.",
+        "probabilities": "The groups are another fit's, and the estimates are corrected for misclassification.",
         "classo": "The groups are those of the Classifier-Lasso.",
         "evaluate": "The coefficients were given.",
     }.get(fit.options.method, "The groups minimise the sum of squared residuals.")
@@ -240,5 +243,6 @@ def _error_note(state: BaseState) -> str:
     note = f"Standard errors, in parentheses, are {fit.inference.description}"
     if fit.n_groups == 1:
         return f"{note}."
-    includes_sorting = fit.mixture is not None or (kind.resamples and fit.options.estimator.finds_groups)
+    resamples_groups = kind.resamples and fit.options.estimator.finds_groups
+    includes_sorting = fit.mixture is not None or fit.is_borrowed or resamples_groups
     return f"{note}, and {'include the error in the grouping' if includes_sorting else 'take the groups as known'}."

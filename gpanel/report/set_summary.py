@@ -10,13 +10,17 @@ import numpy as np
 import pandas as pd
 
 from gpanel.exceptions import counted
+from gpanel.intake.table.labels import sort_order
 from gpanel.options import choice, whole
 from gpanel.report.render import Table, percent
 from gpanel.report.tables import Report, SafeTable, facts_table
 
 _ALL_ON_SCREEN = 100
-_SHORTENED = 30
+_SHORTENED = 20
 _COMMONEST_SETS = 12
+_MOST_NAMED = 25  # units that are surely in one group
+_MOST_IN_DOUBT = 5  # units that are named for any larger set
+_MOST_LARGER_SETS = 4
 
 _MARK = "*"
 _MARKED = f"{_MARK} The test rejects the estimated group too, so no fitted group describes this unit."
@@ -50,6 +54,8 @@ class SetDescription:
         Whether a unit's data says nothing of its group. With one group, no unit is.
     obstacle
         If few units are pinned, why that is and what to do.
+    probabilities
+        Each unit's probability of its estimated group, if the fit has any.
     """
 
     frame: pd.DataFrame
@@ -64,6 +70,7 @@ class SetDescription:
     rejected: pd.Series
     unplaced: pd.Series
     obstacle: str = ""
+    probabilities: pd.Series | None = None
 
     @property
     def method(self) -> list[tuple[str, str]]:
@@ -140,6 +147,32 @@ def _overview(cs: SetDescription) -> SafeTable:
     return SafeTable(Table(rows, "lrr", ["set", "units", "share"]))
 
 
+def who_is_where(cs: SetDescription, is_brief: bool) -> list[str]:
+    """A line for each single group, and then for the commonest other sets. A brief list omits those."""
+    sets = cs.frame["set"][~cs.unplaced]
+    codes, distinct = pd.factorize(sets)
+    members = [(distinct[code], sets.index[codes == code]) for code in np.argsort(-np.bincount(codes), kind="stable")]
+
+    def line(label: str, units: pd.Index, most: int) -> str:
+        names = [f"{unit}{_MARK * bool(cs.rejected.at[unit])}" for unit in units[:most]]
+        more = f" and {len(units) - most:,} more" if len(units) > most else ""
+        return f"{label} ({len(units):,}): {', '.join(names)}{more}"
+
+    def either(groups: tuple[Any, ...]) -> str:
+        return "Any group" if len(groups) == cs.n_groups > 2 else f"Group {_set_text(groups[:-1])} or {groups[-1]}"
+
+    pinned = {groups[0]: units for groups, units in members if len(groups) == 1}
+    most = _MOST_IN_DOUBT if is_brief and any(len(units) > _MOST_NAMED for units in pinned.values()) else _MOST_NAMED
+    order = pd.Index(list(pinned), tupleize_cols=False)
+    lines = [line(f"Surely group {group}", pinned[group], most) for group in order[sort_order(order)]]
+    lines = lines or ["No unit is surely in one group."]
+    larger = [(groups, units) for groups, units in members if len(groups) > 1 and not is_brief]
+    lines += [line(either(groups), units, _MOST_IN_DOUBT) for groups, units in larger[:_MOST_LARGER_SETS]]
+    if n_others := sum(len(units) for _, units in larger[_MOST_LARGER_SETS:]):
+        lines.append(f"Other sets of several groups ({n_others:,})")
+    return lines + ([line(_UNPLACED, cs.frame.index[cs.unplaced], _MOST_IN_DOUBT)] if cs.unplaced.any() else [])
+
+
 def set_summary(cs: SetDescription, max_units: Any, title: str | None) -> Report:
     frame = cs.frame
     rows = [
@@ -147,26 +180,35 @@ def set_summary(cs: SetDescription, max_units: Any, title: str | None) -> Report
         for unit, group, cells in zip(frame.index, cs.shown_groups, _cells(cs, frame.index), strict=True)
     ]
     headings = [str(frame.index.name), "group", *cs.headings]
+    if cs.probabilities is not None and cs.n_groups > 1:
+        headings.insert(2, "probability")
+        for row, probability, is_unplaced in zip(rows, cs.probabilities, cs.unplaced, strict=True):
+            row.insert(2, _NO_TEST if is_unplaced else f"{probability:.3f}")
     units = unit_table(Table(rows, "l" + "r" * (len(headings) - 2) + "l", headings), max_units)
     title = title or "Confidence Set for Group Membership"
     facts = [("Units", f"{len(frame):,}"), ("Groups", cs.n_groups), *cs.counts]
     if cs.n_groups == 1:
-        return Report(title, [_nothing_to_classify(), facts_table(cs.method, facts), units], [_TRIVIAL, *cs.cautions])
+        return Report(title, [_nothing_to_classify(), facts_table(cs.method, facts), units], [_TRIVIAL], cs.cautions)
     promise = (
         f"every unit's {cs.target} group is in its set, all at once"
         if cs.simultaneous
         else f"any one unit's {cs.target} group is in its set; this does not hold for all units at once"
     )
     notes = [
-        f"A set holds the groups that the data cannot rule out. With {percent(1 - cs.alpha)} confidence, {promise}.",
-        *filter(None, [cs.obstacle]),
-        _READING,
-        *cs.scope_notes,
+        f"A set holds the groups that the data cannot rule out. With {percent(1 - cs.alpha)} confidence, {promise}. "
+        f"{_READING}",
+        cs.obstacle,
+        " ".join([*cs.scope_notes, _MARKED] if cs.rejected.any() else cs.scope_notes),
+        " ".join(cs.remarks),
     ]
-    if cs.rejected.any():
-        notes.append(_MARKED)
     overview = [_overview(cs)] if len(units.screen.rows) != len(rows) else []
-    return Report(title, [facts_table(cs.method, facts), *overview, units], [*notes, *cs.remarks, *cs.cautions])
+    tables = [facts_table(cs.method, facts), *overview, units]
+    return Report(
+        title,
+        tables,
+        list(filter(None, notes)),
+        lead=[*who_is_where(cs, is_brief=len(frame) > _ALL_ON_SCREEN), *cs.cautions],
+    )
 
 
 def _nothing_to_classify() -> SafeTable:

@@ -163,16 +163,25 @@ def _coefficient_names(results: Any, given: Any) -> Any:
     return list(results.params.index) if given is None and isinstance(results.params, pd.Series) else given
 
 
+def _wrapped(paragraphs: Iterable[str], width: int) -> list[str]:
+    wrapper = textwrap.TextWrapper(width, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False)
+    return [line for text in paragraphs for line in wrapper.wrap(render.one_line(text))]
+
+
 class Report(Summary):
     """A title, tables and notes. It shows itself as text at the prompt and as HTML in Jupyter.
 
     Labels stay text in every format: they are escaped in HTML and LaTeX, and in CSV one that a
     spreadsheet would take for a formula gets a leading apostrophe. ``title``, ``tables`` and ``notes`` can be
-    edited, and any statsmodels ``SimpleTable`` can join the tables.
+    edited, and any statsmodels ``SimpleTable`` can join the tables. So can ``lead``, the paragraphs under the title,
+    which hold any cautions.
     """
 
-    def __init__(self, title: str, tables: Sequence[SimpleTable], notes: Sequence[str]) -> None:
+    def __init__(
+        self, title: str, tables: Sequence[SimpleTable], notes: Sequence[str], lead: Sequence[str] = ()
+    ) -> None:
         super().__init__()
+        self.lead = list(lead)
         self.title = str(title)
         self.tables = list(tables)
         self.notes = list(notes)
@@ -208,13 +217,11 @@ class Report(Summary):
         tables, notes = self._content(screen=True)
         width = max([_WIDTH, *map(render.text_width, tables)])
         lines = [render.one_line(self.title).center(width).rstrip(), "=" * width]
+        if self.lead:
+            lines += [*_wrapped(self.lead, width), "=" * width]
         for table in tables:
             lines += [*render.text_lines(table, width), "=" * width]
-        for note in notes:
-            lines += textwrap.wrap(
-                note, width, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
-            )
-        return "\n".join(lines)
+        return "\n".join(lines + _wrapped(notes, width))
 
     def as_html(self) -> str:
         """The summary as an HTML fragment."""
@@ -223,6 +230,7 @@ class Report(Summary):
         parts = [
             '<div class="gpanel-summary tex2jax_ignore mathjax_ignore">',
             f"<p><b>{html.escape(self.title)}</b></p>",
+            *(f'<p style="max-width:55em;margin:0.4em 0">{html.escape(text)}</p>' for text in self.lead),
             *map(render.as_html, tables),
         ]
         style = "font-size:90%;max-width:55em;margin:0.2em 0"
@@ -240,7 +248,8 @@ class Report(Summary):
     def as_csv(self) -> str:
         """The summary as comma-separated values."""
         tables, notes = self._content(screen=False)
-        parts = [render.csv_text([[self.title]]), *map(render.as_csv, tables), render.csv_text([[n] for n in notes])]
+        head = render.csv_text([[text] for text in (self.title, *self.lead)])
+        parts = [head, *map(render.as_csv, tables), render.csv_text([[n] for n in notes])]
         return "\n".join(parts)
 
     def __repr__(self) -> str:
@@ -257,10 +266,9 @@ class Report(Summary):
             raise OptionError(f"label={show(label)} is no LaTeX key. Use letters, digits, ':', '-' and '_'.")
         tables, notes = self._content(screen)
         title = render.latex(self.title)
-        parts = [
-            *map(self._latex_table, tables),
-            *(rf"{{\footnotesize\noindent {render.latex(n)}\par}}" for n in notes),
-        ]
+        parts = [rf"{{\small\noindent {render.latex(text)}\par}}" for text in self.lead]
+        parts += map(self._latex_table, tables)
+        parts += [rf"{{\footnotesize\noindent {render.latex(note)}\par}}" for note in notes]
         if label and all(len(table.rows) < render.LONG_TABLE for table in tables):
             return "\n".join([r"\begin{table}", rf"\caption{{{title}}}\label{{{label}}}", *parts, r"\end{table}", ""])
         if label:  # a float cannot break across pages
@@ -302,13 +310,14 @@ class Report2(summary2.Summary):
         """``frames`` are the head of the ``report`` and its coefficients."""
         super().__init__()
         self.title = report.title
+        self.lead = list(report.lead)
         self.extra_txt = list(report.notes)
         head, coefficients = frames
         self.add_df(head, index=False, header=False, align="lrlr")
         self.add_df(coefficients, float_format=coefficient_cell)
         self.settings[-1] |= {
             "headings": HEADINGS,
-            "breaks": report.tables[-1].full.breaks,
+            "breaks": report.tables[1].full.breaks if len(coefficients) else (),
             "n_rows": len(coefficients),
         }
 
@@ -350,4 +359,4 @@ class Report2(summary2.Summary):
                     frame_table(pd.DataFrame(table), settings_of(place, self.tables, self.settings))
                 )
         notes = [self.extra_txt] if isinstance(self.extra_txt, str) else self.extra_txt or []
-        return Report(self.title or "", tables, list(filter(None, notes)))
+        return Report(self.title or "", tables, list(filter(None, notes)), self.lead)

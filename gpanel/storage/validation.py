@@ -125,6 +125,10 @@ def check_groups(state: BaseState) -> None:
     if (known := state.known_distributions) is not None:
         check_array("distributions", known, "f", None, len(Distribution._fields))
         _require(len(known) in (0, len(fit.slope_terms)), "distributions")
+    if (pooled := state.pooled_covariance) is not None:
+        count = len(getattr(fit, "kept", ()))
+        check_array("the pooled covariance", pooled.matrix, "f", count, count)
+        check_array("the pooled covariance", pooled.coefficient_df, "f", count)
     size = len(fit.shown)
     check_array("the bootstrap's draws", state.covariance.draws, "f", None, size, optional=True)
     check_array("the covariance", state.covariance.matrix, "f", size, size)

@@ -133,6 +133,23 @@ def _evidence(units: Misfits, part: slice, spread: Floats, slope_mse: Floats) ->
     return Evidence.from_pairs(*(each.transpose(2, 0, 1) for each in (totals, np.where(real, variance, 0.0), df)))
 
 
+def nearest_evidence(units: Misfits) -> Evidence:
+    """Test that no centre is nearer to the unit's true values than θ_g, in the metric V_i⁻¹.
+
+    ½(‖m_ig‖² − ‖m_ih‖²) is linear in b_i. It has a mean of at most 0, and the variance ‖m_ig − m_ih‖².
+    """
+    n_units, n_groups, p = units.misfits.shape
+    parts = []
+    for part in chunks(n_units, n_groups**2 * p):
+        misfits = units.misfits[part]
+        contrasts = misfits[:, :, None] - misfits[:, None]
+        lengths = (contrasts**2).sum(axis=3)
+        totals = np.einsum("igha,iga->igh", contrasts, misfits) - lengths / 2
+        df = np.broadcast_to(units.df[part, None, None], totals.shape)
+        parts.append(Evidence.from_pairs(totals, np.where(lengths > _SAME_FIT, lengths, 0.0), df))
+    return Evidence.join(parts)
+
+
 def conditional_evidence(units: Misfits, rank: Floats, spreads: Floats, slope_mse: Floats, most_df: float) -> Evidence:
     """Test estimates with the law t_ν(θ_g, V_i + Σ_i) by D(g,h), given their misfit in the other directions.
 

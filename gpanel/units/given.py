@@ -66,10 +66,12 @@ class EstimateSorting(Sorting[GivenEstimates]):
     given: GivenEstimates
 
     def evidence(self, rows: TestedRows | None) -> Evidence:
+        return distance_evidence(self.misfits(), *self.mixture.allowance(self.given.scale))
+
+    def misfits(self) -> Misfits:
         units = self.given.units
         misfits = units.misfits(Parameters.at_centres(self.given.scaled(self.centres.slopes), 0))
-        tested = Misfits(units.precision_roots, misfits, units.df, np.ones(len(units), dtype=bool))
-        return distance_evidence(tested, *self.mixture.allowance(self.given.scale))
+        return Misfits(units.precision_roots, misfits, units.df, np.ones(len(units), dtype=bool))
 
     def classify(self, rows: GivenEstimates) -> Classified:
         return self._at_fitted_groups(rows.units, rows.scaled(self.centres.slopes), rows.scale, None)

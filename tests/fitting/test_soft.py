@@ -216,7 +216,7 @@ def test_a_policy_that_phases_in_is_sorted_in_levels():
     assert res.n_groups == 2
     assert (res.membership.iloc[:60] == 1 + np.arange(60) % 2).mean() > 0.95
     assert_allclose(res.params, [0, 0.85], atol=0.12)
-    assert "whitening the data changed the slopes" in " ".join(str(res.summary()).split())
+    assert "whitening the data changed the slopes" in " ".join(str(res.summary(details=True)).split())
 
 
 def test_the_correction_for_skew_lowers_the_bias_where_groups_overlap(monkeypatch):

@@ -16,6 +16,7 @@ from panels import (
     needs_public_data,
     truth,
 )
+from printed import prose
 
 from gpanel import ConvergenceWarning, GroupedPanelOLS, OptionError, datasets
 
@@ -139,7 +140,7 @@ def test_iteration_limit_is_reported():
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):
         res = model(data).fit(start=pd.Series(np.arange(200) // 70), max_iter=1)
     assert not res.converged
-    assert "iteration limit" in " ".join(res.summary().notes)
+    assert "iteration limit" in prose(res.summary())
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def test_one_group_is_no_edge():
 
 @pytest.mark.filterwarnings("error::gpanel.InferenceWarning")
 def test_a_single_candidate_is_no_choice_to_warn_of():
-    assert model(make_panel(0, n_units=36, n_periods=30)).select_n_groups([3]).n_groups == 3
+    assert model(make_panel(0, n_units=36, n_periods=30)).select_n_groups([3], method="kmeans").n_groups == 3
 
 
 @pytest.mark.parametrize(("n_units", "noise"), [(150, 0.5), (150, 3.0), (900, 1.0)])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from panels import model, truth, two_slopes, with_warnings
+from printed import prose
 
 from gpanel import GroupedPanelOLS, compare_sets, datasets
 
@@ -50,7 +51,7 @@ def test_cautions_reach_every_output(munnell):
     cs = munnell.membership_cs()
     (capped,) = [caution for caution in cs.cautions if "capped" in caution]
     assert capped in cs.to_frame().attrs["cautions"]
-    assert capped in cs.summary().notes
+    assert capped in cs.summary().lead
     assert f"auto: {capped}" in compare_sets({"auto": cs, "fixed": munnell.membership_cs(bandwidth=4)}).notes
     for text in (figure_text(cs.plot()), figure_text(cs.plot_map("pvalue")), repr(cs)):
         assert "the bandwidth was capped" in text
@@ -67,7 +68,7 @@ def test_units_that_no_group_describes_are_marked(variance):
     assert len(expected) >= 12
     assert list(cs.rejected.index[cs.rejected]) == expected
     assert [row[0] for row in cs.summary().tables[-1].data if row[-1].endswith("*")] == expected
-    for text in (messages[0], " ".join(cs.summary().notes), figure_text(cs.plot())):
+    for text in (messages[0], prose(cs.summary()), figure_text(cs.plot())):
         assert f"no fitted group describes {len(expected)} units" in text
 
 

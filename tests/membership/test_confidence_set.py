@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from panels import literal_statistics, make_panel, model, truth
+from printed import prose
 from scipy import stats
 
 from gpanel import IdentificationWarning, InferenceWarning, OptionError
@@ -112,7 +113,7 @@ def test_unit_selection_needs_least_loss():
         fitted.membership_cs(beta=0.01)
     cs = fitted.reassign().membership_cs(beta=0.01)
     assert_allclose(cs.pvalues, np.minimum(cs.second_step_pvalues + 0.02, 1))
-    assert "does not cover" in " ".join(cs.summary().notes)
+    assert "does not cover" in prose(cs.summary())
 
 
 def test_unit_selection_can_leave_nothing_to_test():
@@ -195,4 +196,4 @@ def test_cautions_name_the_sign_and_the_remedy():
         assert model(rows).fit(weighting="inverse-variance").membership_cs(variance="adjusted").notes == []
     assert "bandwidth (100.0) is large" in model(calm).fit().membership_cs(bandwidth=100).notes[-1]
     noise = calm.assign(y=rng.normal(size=len(data)))
-    assert "barely separated" in " ".join(model(noise).fit().membership_cs().summary().notes)
+    assert "barely separated" in prose(model(noise).fit().membership_cs().summary())

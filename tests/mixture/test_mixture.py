@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from panels import SLOPES, assert_same, make_panel, model, truth
+from printed import prose
 
 import gpanel
 from gpanel import DataError, IdentificationWarning, InferenceWarning, OptionError, datasets
@@ -80,7 +81,7 @@ def test_the_number_of_groups_and_the_spread(slopes, spread):
     in_spread = table["n_parameters"] - (3 * table.index - 1)
     assert (in_spread[table["spread"] == 0] == 0).all()
     assert in_spread[table["spread"] == 1].isin([2, 3]).all()  # a diagonal Σ, or a full one
-    assert ("without forming groups" in " ".join(selection.best.summary().notes)) == (spread > 0)
+    assert ("without forming groups" in prose(selection.best.summary(details=True))) == (spread > 0)
     assert "BIC of the mixture" in str(selection.summary()).replace("\n    ", " ")
 
 
@@ -140,7 +141,7 @@ def test_the_nearest_group_under_continuous_slopes(options):
         sizes.append(cs.cardinality.mean())
     assert np.mean(covered) >= 0.9
     assert np.mean(sizes) < 2.2
-    assert "nearest group" in " ".join(cs.summary().notes)
+    assert "nearest group" in prose(cs.summary())
 
 
 @pytest.mark.parametrize("options", [{"method": "mixture"}, {"weighting": "gls"}], ids=str)

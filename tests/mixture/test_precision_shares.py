@@ -22,7 +22,7 @@ KEYS = {"entity": "id", "time": "t"}
 
 
 def is_noted(res):
-    return NOTE in " ".join(str(res.summary()).split())
+    return NOTE in " ".join(str(res.summary(details=True)).split())
 
 
 def panel(n_units, noise=1.0, regressor=1.0, n_periods=15):

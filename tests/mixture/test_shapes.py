@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from panels import model, plain_panel, reloaded, with_warnings
+from printed import prose
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
 
@@ -39,7 +40,7 @@ def test_groups_that_draw_one_skewed_hill_are_one_peak(law):
     res, _ = fitted(rng.lognormal(0, 0.5, (300, 1)) if law == "lognormal" else rng.exponential(0.5, (300, 1)))
     assert res.n_groups > 1
     assert res.n_peaks == 1
-    assert "peak" in " ".join(res.summary().notes)
+    assert "peak" in prose(res.summary())
 
 
 @pytest.mark.parametrize("centres", [[[1, 0], [0, 0], [0.4, 0.9]], [[0, 1], [0.7, 0.3], [1.4, -0.4]]])

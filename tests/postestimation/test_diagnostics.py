@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from panels import PUBLIC_DATA, make_panel, model, needs_public_data, plain_panel, truth, with_warnings
+from printed import prose
 from scipy import stats
 
 from gpanel import GroupedPanelOLS, OptionError, datasets
@@ -146,8 +147,8 @@ def test_a_false_null_is_rejected_and_repeated_under_the_set(changes, hypothesis
     ours = design.model(design.simulate(0).data)
     res = ours.fit()
     assert res.diagnostics().table.loc[hypothesis, "pvalue"] < 0.001
-    assert any(hypothesis in note and remedy in note for note in res.membership_cs().summary().notes)
-    assert not any(hypothesis in note for note in ours.fit(method="mixture").membership_cs().summary().notes)
+    assert any(hypothesis in note and remedy in note for note in res.membership_cs().summary().lead)
+    assert hypothesis not in prose(ours.fit(method="mixture").membership_cs().summary())
 
 
 def test_loadings_that_average_zero_are_seen_after_time_effects():
@@ -181,7 +182,7 @@ def test_the_papers_criterion_warns_where_it_invents_groups():
     ours = GroupedPanelOLS.from_formula(PRODUCTION, datasets.munnell(), entity="STATE", time="YR")
     assert any("residuals are persistent" in text for text in with_warnings(ours.fit)[1])
     clean = plain_panel(40, 50).eval("y = 3 * (id % 2) * x + e")
-    assert with_warnings(model(clean, "y ~ x + EntityEffects", None).fit)[1] == []
+    assert with_warnings(lambda: model(clean, "y ~ x + EntityEffects", None).fit(method="kmeans"))[1] == []
 
 
 @pytest.mark.parametrize(("n_units", "n_periods"), [(30, 7), (15, 20)])

@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from panels import explicit_design, make_panel, model, plain_panel, truth, two_slopes, with_warnings
+from printed import prose
 from scipy import stats
 
 import gpanel
@@ -25,7 +26,7 @@ def test_two_way_clustering_has_no_negative_variance(scale):
     ours = GroupedPanelOLS.from_formula(formula, data, 2, entity="firm", time="year")
     res, messages = with_warnings(lambda: ours.fit(clusters=["firm", "year"]))
     assert any("negative eigenvalues" in message for message in messages)
-    assert "negative eigenvalues set to 0" in " ".join(res.summary().notes)
+    assert "negative eigenvalues set to 0" in prose(res.summary())
     assert np.linalg.eigvalsh(res.cov_params() / np.outer(res.bse, res.bse)).min() > -1e-8
     with pytest.warns(InferenceWarning, match="only rank"):
         assert res.f_test(np.eye(4)).fvalue > 0
@@ -40,7 +41,7 @@ def test_few_clusters_are_noted(size, noted, warned):
         ours = model(data, "y ~ x + EntityEffects", 2)
         res, messages = with_warnings(lambda ours=ours, kind=cov_type: ours.fit(membership=truth(data), cov_type=kind))
         res.save(file := io.BytesIO(), remove_data=True)
-        assert ("cov_type='CR2'" in " ".join(gpanel.load(file).summary().notes)) == (noted and cov_type != "CR2")
+        assert ("cov_type='CR2'" in prose(gpanel.load(file).summary())) == (noted and cov_type != "CR2")
         assert bool(messages) == (warned and cov_type != "CR2")
 
 

@@ -108,7 +108,7 @@ def test_tile_maps_by_name_code_or_fips(kind):
     assert len(fills[0]) == 51
     assert all(each == fills[0] for each in fills)
     if kind != "pvalue":
-        values = set_for(range(18)).to_frame()[kind]
+        values = set_for(range(18)).to_frame().eval("2 * group + (cardinality > 1)" if kind == "group" else kind)
         assert len(set(zip(values, fills[0], strict=False))) == values.nunique() == len(set(fills[0][:18])) > 1
 
 
@@ -120,9 +120,15 @@ def test_maps_of_other_places():
     with pytest.raises(DataError, match=r"'place 00'.*geodata="):
         cs.plot_map()
     shapes = geopandas.GeoDataFrame({"name": cs.sets.index[::-1]}, geometry=[box(i, 0, i + 1, 1) for i in range(18)])
+    shades = (2 * cs.membership + cs.pinned)[::-1]
     for figure in (cs.plot_map(geodata=shapes, on="name"), cs.plot_map(geodata=shapes.set_index("name"))):
         colours = np.concatenate([each.get_facecolors() for each in figure.axes[0].collections])
-        assert len(set(zip(map(tuple, colours), cs.membership[::-1], strict=True))) == 3
+        assert (
+            len(set(zip(map(tuple, colours), shades, strict=True)))
+            == len(set(map(tuple, colours)))
+            == shades.nunique()
+            > 3
+        )
     with pytest.warns(DataWarning, match="'place 17'"):
         cs.plot_map("pvalue", geodata=shapes.iloc[1:], on="name")
     with pytest.raises(DataError, match="on="):

@@ -56,7 +56,7 @@ def test_tiny_and_huge_coefficients_keep_their_digits():
     report = model(data, common="w").fit(membership=truth(data), cov_type="unadjusted").summary()
     plain = explicit_ols(DATA, DATA["group"], common=["w"], effects=["entity"]).fit()
     expected = coefficient_table(plain, 0.05)[:, [0, 1, 4, 5]] * np.array([1e-9, 1e9] * 3 + [1])[:, None]
-    cells = {words[0]: words[1:] for words in map(str.split, report.as_text().splitlines()) if words}
+    cells = {words[0]: words[1:] for words in map(str.split, str(report.tables[1]).splitlines()) if words}
     assert_allclose(np.array([cells[name] for name in NAMES], dtype=float)[:, [0, 1, 4, 5]], expected, rtol=5e-3)
 
 
@@ -99,7 +99,7 @@ def test_head_of_the_fit_summary(method):
     }
     assert_prints_facts(report, expected)
     text = " ".join(report.as_text().split())
-    for phrase in ("g1 8, g2 8, g3 7", f"by id ({entities})", f"t({entities - 1})", "4 rows"):
+    for phrase in ("8 / 8 / 7", f"by id ({entities})", f"t({entities - 1})", "4 rows"):
         assert phrase in text
 
 
@@ -286,7 +286,10 @@ def test_each_tile_has_the_colour_that_the_legend_gives_its_value(res, kind):
         (label,) = (text for text in ax.texts if tile.get_bbox().contains(*text.get_position()))
         shown[label.get_text()] = meaning[tile.get_facecolor()]
 
-    values = literal_set(res, 0.1, 2.5, 21)[kind]
+    literal = literal_set(res, 0.1, 2.5, 21)
+    values = literal[kind]
+    if kind == "group":
+        values = np.where(literal["cardinality"] == 1, "Surely ", "Perhaps ") + values.astype(str)
     if kind == "pvalue":
         classes = ["below 0.01", "0.01 to 0.05", "0.05 to 0.1", "0.1 to 0.5", "0.5 to 1"]
         values = pd.cut(values, [0, 0.01, 0.05, 0.1, 0.5, np.inf], right=False, labels=classes)

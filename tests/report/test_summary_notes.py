@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from panels import model, plain_panel, reloaded, truth, two_slopes
+from printed import assert_prints_facts, prose
 
 from gpanel import IdentificationWarning
 from gpanel.postestimation.diagnostics import invented_groups as evidence_of_groups
@@ -16,7 +17,7 @@ GROUPS = two_slopes(60, 20, noise=0.5)
 
 
 def notes(res):
-    return " ".join(res.summary().notes)
+    return prose(res.summary())
 
 
 @pytest.mark.filterwarnings("ignore::gpanel.IdentificationWarning")
@@ -34,10 +35,10 @@ def notes(res):
 def test_groups_in_noise_get_a_caution(options):
     ours = model(NOISE, FORMULA, 3)
     res = ours.fit(**options)
-    first = res.summary().notes[0]
+    first = res.summary().lead[0]
     assert "does not reject equal slopes" in first
     assert f"(p = {ours.homogeneity_test().pvalue:.3f})" in first
-    assert res.summary2().extra_txt[0] == first
+    assert res.summary2().lead[0] == first
     removed = ours.fit(**options)
     removed.remove_data()
     for each in (removed, reloaded(ours.fit(**options)), reloaded(ours.fit(**options), remove_data=True)):
@@ -86,10 +87,11 @@ def test_units_that_cannot_be_placed_are_counted_apart(options, how):
     data.loc[data["id"].isin([3, 8, 9]), "x"] = 1.0
     res = model(data, FORMULA, 2).fit(**options)
     for each in (res, reloaded(res, remove_data=True)):
-        sizes, unplaced = each.summary().notes[:2]
-        assert sizes == "Units (id) in each group: g1 29, g2 28; and 3 that the data cannot place."
-        assert "3 units, which every group fits alike: 3, 8, 9." in unplaced
-        assert unplaced.endswith(f"{how}.")
+        assert_prints_facts(each.summary(), {"Units by group": "29 / 28", "Cannot be placed": 3})
+        (unplaced,) = [
+            note for note in each.summary().notes if "3 units, which every group fits alike: 3, 8, 9." in note
+        ]
+        assert f"{how}." in unplaced
     assert "cannot place" not in notes(model(data, FORMULA, 1).fit())
 
 

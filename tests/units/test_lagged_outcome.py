@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from panels import PUBLIC_DATA, model, needs_public_data, plain_panel, with_warnings
+from printed import prose
 from scipy.signal import lfilter
 
 from gpanel import GroupedPanelOLS
@@ -46,7 +47,7 @@ def test_serial_errors_are_whitened_where_least_squares_is_biased(beta, rho, opt
     assert ours.fit().params.iloc[0] == pytest.approx((beta + rho) / (1 + beta * rho), abs=0.02)
     res = ours.fit(**options)
     assert_allclose([res.params.iloc[0], res.rho], [beta, rho], atol=0.05)
-    assert "stand in for each other" in " ".join(res.summary().notes)
+    assert "stand in for each other" in prose(res.summary())
 
 
 @pytest.mark.parametrize("term", ["lag(y)", "I(before / 10)"])
@@ -70,7 +71,8 @@ def test_the_set_does_not_depend_on_the_lags_scale():
 
 
 def test_persistent_outcomes_are_not_called_persistent_residuals():
-    assert with_warnings(model(dynamic(60, 40, 0.9), "y ~ before + x + EntityEffects", None).fit)[1] == []
+    ours = model(dynamic(60, 40, 0.9), "y ~ before + x + EntityEffects", None)
+    assert with_warnings(lambda: ours.fit(method="kmeans"))[1] == []
 
 
 @needs_public_data

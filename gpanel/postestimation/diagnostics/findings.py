@@ -47,9 +47,10 @@ class HomogeneityTest:
     Attributes
     ----------
     kind : str
-        ``"robust"`` or ``"pesaran-yamagata"``.
+        ``"robust"``, ``"pesaran-yamagata"``, or ``"by term"`` for a binary or count model or given estimates.
     statistic, pvalue : float
-        The robust χ², or Pesaran and Yamagata's Δ with its two-sided p-value.
+        The robust χ², or Pesaran and Yamagata's Δ with its two-sided p-value. By term, it is the normal score of the
+        least p-value, which is then multiplied by the number of terms.
     adjusted, adjusted_pvalue : float or None
         Their Δ with the small-sample variance.
     """

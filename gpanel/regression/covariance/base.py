@@ -113,7 +113,7 @@ class Covariance:
     def t_df(self, contrasts: Floats) -> Floats:
         """The degrees of freedom for each row of ``contrasts``."""
         if self.coefficient_df is not None:
-            return np.asarray(np.where(contrasts != 0, self.coefficient_df, self.df).min(axis=1))
+            return np.asarray(np.where(contrasts != 0, self.coefficient_df, self.df).min(axis=1, initial=np.inf))
         return np.full(len(contrasts), self.df) if self.satterthwaite is None else self.satterthwaite.t_df(contrasts)
 
     @classmethod
