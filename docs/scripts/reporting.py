@@ -22,6 +22,7 @@ from gpanel.membership.scores import align_labels
 from gpanel.simulation import Design
 
 STEP = 1.0  # between the groups' means of the characteristic z, whose variance is 1
+RAMP = np.array([0, 0, 0, 0.4, 0.8, 1.2, 1.2])  # a policy's effect, from three periods before it to three after
 
 
 def _covers(table: pd.DataFrame, truth: Any) -> np.ndarray:
@@ -68,6 +69,90 @@ def intervals(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
         designs[f"Three groups planted on real noise: {name.lower()}"] = series[name].placebo(slope_sd=NOISY)
     for name, design in designs.items():
         yield {"design": name, **runner.means(_interval_scores, design, name)}
+
+
+def _mean_scores(design: Any, rng: np.random.Generator) -> Scores:
+    panel = design.simulate(rng)
+    res = design.model(panel.data).fit(method="soft", progress=False)
+    groups = align_labels(res.membership, res.group_sizes.index, panel.membership, design.group_params.index)
+    truth = panel.membership.map(groups)
+    means = STEP * np.arange(res.n_groups)
+    units = (STEP * (truth - 1) + rng.normal(size=len(truth))).to_frame("z")
+    table = res.compare_groups("z", units)
+    plain = res.describe_groups("z", units).loc["z", "mean"].to_numpy()
+    return {
+        "misplaced": (res.membership != truth).mean(),
+        "difference": np.diff(table.loc["z", "estimate"]).mean(),
+        "plain": np.diff(plain).mean(),
+        "means": _covers(table.loc["z"], means).mean(),
+        "shares": _covers(table.loc["share"], 1 / res.n_groups).mean(),
+    }
+
+
+def means(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
+    two = replace(PLAIN, slopes=[[0.4], [1.0]], n_periods=15)
+    designs = {f"Two groups; {n} × 15": replace(two, n_units=n) for n in (50, 200, 1000)}
+    designs["Three groups; 100 × 30"] = replace(two, slopes=THREE, n_units=100, n_periods=30)
+    for name in filter(series.get, ("Savings", "Crime rates")):
+        designs[f"Three groups planted on real noise: {name.lower()}"] = series[name].placebo(slope_sd=NOISY)
+    for name, design in designs.items():
+        yield {"design": name, **runner.means(_mean_scores, design, name)}
+
+
+def _policy_panel(noise: np.ndarray, gap: float, rng: np.random.Generator) -> pd.DataFrame:
+    """Four fifths of the units adopt a policy, at three dates. In group 2 its effect grows for four periods.
+
+    The groups' mean effects are ``gap`` standard deviations of a unit's own estimate apart. The outcome z has the same
+    effects as y, and shares half of its noise.
+    """
+    n_units, n_periods = noise.shape
+    dates = rng.choice([n_periods // 2 - 1, n_periods // 2, n_periods // 2 + 1], n_units)
+    event = (np.arange(n_periods) - dates[:, None]).clip(-3, 3)
+    event[rng.random(n_units) < 0.2] = -1
+    before, after = np.array_split(noise, 2, axis=1)
+    noise = noise / np.std(after.mean(axis=1) - before.mean(axis=1))
+    group = rng.integers(1, 3, n_units)
+    effect = (group == 2)[:, None] * gap * RAMP[event + 3]
+    columns = {"event": event, "post": 1 * (event >= 0), "group": group[:, None] + 0 * event, "y": effect + noise}
+    columns["z"] = effect + (noise + noise[rng.permutation(n_units)]) / np.sqrt(2)
+    columns["unit"], columns["time"] = np.indices(noise.shape)
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def _event_scores(case: tuple[Any, float], rng: np.random.Generator) -> Scores:
+    source, gap = case
+    data = _policy_panel(rng.normal(size=source) if isinstance(source, tuple) else source, gap, rng)
+
+    def model(formula: str, n_groups: int | None = None) -> gpanel.GroupedPanelOLS:
+        formula += " + EntityEffects + TimeEffects"
+        return gpanel.GroupedPanelOLS.from_formula(formula, data, n_groups, entity="unit", time="time")
+
+    res = model("y ~ post", 2).fit(method="soft", progress=False)
+    truth = np.concatenate([np.zeros(6), gap * np.delete(RAMP, 2)])
+    treated = data[data["post"] == 1].groupby("unit")["group"].first()
+    scores = {"misplaced": (res.membership[treated.index] != treated).mean()}
+    for outcome in ("y", "z"):
+        study = model(f"{outcome} ~ C(event, Treatment(-1))")
+        corrected = study.fit(membership=res)
+        scores[f"{outcome}_given"] = corrected.bse.notna().mean()
+        for name, fit in {outcome: corrected, f"{outcome}_assigned": study.fit(membership=res.membership)}.items():
+            intervals = fit.conf_int().reindex(corrected.params.index).set_axis(["lower", "upper"], axis=1)
+            scores[name] = _covers(intervals, truth)[intervals["lower"].notna()].mean()
+    return scores
+
+
+def events(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
+    """Units are sorted on a policy's dummy. The noise is simulated, or the last twelve periods of a real series."""
+    sources: dict[str, Any] = {f"Simulated, {n} units": (n, 12) for n in (50, 200, 1000)}
+    for name in filter(series.get, ("US states' output", "Savings", "House prices", "Real GDP", "CO₂ intensity")):
+        each = series[name]
+        values = each.data.eval(each.outcome.replace("np.", ""))
+        wide = each.data.assign(y=values).pivot(index=each.keys["entity"], columns=each.keys["time"], values="y")
+        wide = wide.iloc[:, -12:].dropna()
+        sources[name] = (wide - wide.mean()).to_numpy()
+    for name, source in sources.items():
+        for gap in (2, 4):
+            yield {"design": name, "gap": gap, **runner.means(_event_scores, (source, gap), name, gap)}
 
 
 def _slope_errors(design: Design, rng: np.random.Generator) -> Scores:
@@ -129,4 +214,4 @@ def held_out(series: dict[str, Series], runner: Runner) -> Iterator[Scores]:
 
 
 if __name__ == "__main__":
-    run([intervals, shrinkage, held_out], "reporting", __doc__)
+    run([intervals, means, events, shrinkage, held_out], "reporting", __doc__)
