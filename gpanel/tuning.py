@@ -1,7 +1,7 @@
 """Every value that was chosen by simulation or by judgement and that can change a result or a warning.
 
-Each stands with its evidence. The designs are those of docs/procedures.md, which docs/scripts runs again. Rounding
-guards, tolerances below the printed digits, and sizes that only trade time for memory stay beside their code.
+Each stands with its evidence. The designs are those of docs/appendix/coverage.md, which docs/scripts runs again.
+Rounding guards, tolerances below the printed digits, and sizes that only trade time for memory stay beside their code.
 """
 
 # The units' noise

@@ -19,8 +19,8 @@ from gpanel.report.us_states import STATES, find_state
 from gpanel.simulation.designs import PAPER_SLOPES
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-DISCUSSED_WARNINGS = {"example-long-run.md": "shocks never die out", "reporting.md": "supports fewer groups"}
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("appendix/*.md"))]
+DISCUSSED_WARNINGS = {"example-long-run.md": "shocks never die out"}
 
 
 def code_of(page):
@@ -62,7 +62,7 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_the_index_lists_every_member_of_the_results():
-    listed = re.findall(r"~gpanel\.\w+\.(\w+)", (DOCS / "members.md").read_text(encoding="utf-8"))
+    listed = re.findall(r"~gpanel\.\w+Results\.(\w+)", (DOCS / "reference.md").read_text(encoding="utf-8"))
     members = {*dir(gpanel.GroupedPanelResults), *dir(gpanel.GroupedPanelGLMResults)}
     assert sorted(listed) == sorted(name for name in members if not name.startswith("_"))
 
@@ -164,4 +164,4 @@ def test_the_real_data_sets():
 def test_the_manual_shows_what_the_minimum_wage_script_finds_on_the_stand_ins():
     table = run_script(DOCS / "scripts" / "minimum_wage.py", PUBLIC_DATA)
     assert "Pooled slope" in table
-    assert table in (DOCS / "validation.md").read_text(encoding="utf-8")
+    assert table in (DOCS / "evidence.md").read_text(encoding="utf-8")

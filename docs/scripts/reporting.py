@@ -2,8 +2,8 @@
 
     python docs/scripts/reporting.py FOLDER [NAME ...] [--draws 500] [--jobs -1]
 
-FOLDER holds the public data sets that docs/validation.md describes. Then docs/scripts/experiment_tables.py puts the
-results into the manual.
+FOLDER holds the public data sets that docs/appendix/validation.md describes. Then
+docs/scripts/experiment_tables.py puts the results into the manual.
 """
 
 from __future__ import annotations

@@ -18,7 +18,7 @@ from gpanel.simulation.flaws import mismeasured, skewed, with_feedback
 # Wang, Phillips and Su's minimum-wage estimates, as printed by Dzemski and Okui.
 PAPER_SLOPES = ((0.55, 0.63, 0.51), (-0.03, 0.60, 0.61), (0.06, 0.34, 0.41), (-0.25, 0.47, 0.53))
 
-# Calibrated once, on one figure of the paper; docs/experiments.md says how.
+# Calibrated once, on one figure of the paper; docs/appendix/experiments.md says how.
 REGRESSOR_SD = 0.25
 
 _BURN_IN = 50  # periods in which a lagged outcome forgets that it started from 0

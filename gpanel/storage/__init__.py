@@ -1,1 +1,1 @@
-"""Saving and loading the state of a fit. The format is described in docs/saving.md."""
+"""Saving and loading the state of a fit. The format is described in FORMAT.md."""

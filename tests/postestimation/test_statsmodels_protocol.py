@@ -264,7 +264,7 @@ def test_a_file_of_format_1_has_them_too():
 
 def test_every_name_of_regression_results_works_or_is_explained():
     ours, theirs = pair("nonrobust")
-    page = (ROOT / "docs" / "statsmodels.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "switching.md").read_text(encoding="utf-8")
     explained = page[page.index("## Names without a counterpart") :]
     for name in dir(theirs):
         assert name.startswith("_") or hasattr(ours, name) or f"`{name}`" in explained, name
