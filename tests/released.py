@@ -141,6 +141,14 @@ def table_results():
     return found | {"shrunk_params": res.shrunk_params, "classify": res.classify(data[data["id"] < 5])}
 
 
+def paper_results():
+    data = make_panel(seed=13, n_units=60, n_periods=20, noise=2.5)
+    res = model(data).fit(**SOFT)
+    other = model(data, "w ~ x1 + EntityEffects").fit(membership=res)
+    found = {"compare_groups": res.compare_groups("weight"), "heterogeneity": res.heterogeneity()}
+    return found | {"params": other.params, "bse": other.bse}
+
+
 def estimates_results():
     own = model(make_panel(seed=10, n_units=60, noise=1.0)).fit()
     return sorted_results(gpanel.GroupedEstimates(own.unit_params, own.unit_bse).fit())
@@ -164,6 +172,7 @@ def glm_results(family):
 ITERATED = {"soft, time paths": path_results}
 ITERATED |= {family: partial(glm_results, family) for family in ("logit", "probit", "poisson")}
 OTHERS = {"other calls": other_results, "tables": table_results, "estimates": estimates_results, **ITERATED}
+OTHERS["tables for a paper"] = paper_results
 
 
 def results(name):

@@ -100,7 +100,7 @@ def test_results(version, name):
         # singular. Version 0.1.0 itself moves them by up to 9e-4 if y changes in its last digit.
         is_rough = name in released.ITERATED or (name == "five groups" and key.endswith(": pvalues"))
         tolerance = 1e-3 if is_rough else 1e-7
-        if version == "0.3.0" and not is_rough and re.match("mixture|soft|tables|estimates", name):
+        if version >= "0.3.0" and not is_rough and re.match("mixture|soft|tables|estimates", name):
             tolerance = 1e-5  # EM works in single precision, whose rounding differs between builds of NumPy
         kept = still_promised(version, name, key, len(promised["values"]))
         ours, theirs = (np.array(each["values"], dtype=float)[kept] for each in (now[key], promised))

@@ -234,6 +234,8 @@ def test_files_give_the_tables_that_follow_a_fit(path):
         "shrunk": lambda: res.shrunk_params,
         "draws": lambda: res.bootstrap_params,
         "path_errors": lambda: res.time_effects_bse,
+        "means": lambda: res.compare_groups("z", units),
+        "pooled": lambda: [float(row[1].strip("( )").replace("−", "-")) for row in res.table().tables[0].data[1:3]],
     }
     for name, values in expected.items():
         assert_allclose(tables[name](), values, rtol=1e-5)
