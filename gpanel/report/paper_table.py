@@ -183,7 +183,7 @@ def _cells(column: Estimates | None, name: Any, options: TableOptions) -> tuple[
     if column is None or np.isnan(column.params.get(name, np.nan)):
         return "", ""
     digits = f"{abs(column.params[name]):,.{options.decimals}f}"
-    sign = MINUS if column.params[name] < 0 else ""
+    sign = MINUS if round(column.params[name], options.decimals) < 0 else ""
     stars = "*" * sum(column.pvalues[name] < level for level in _LEVELS) if options.stars else ""
     error = "" if np.isnan(column.bse[name]) else _padded(f"({column.bse[name]:,.{options.decimals}f}", options, ")")
     return _padded(sign + digits, options, stars), error
