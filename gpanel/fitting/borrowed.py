@@ -40,7 +40,7 @@ _MOST_LEVERAGE = 0.99
 
 @dataclass(frozen=True, eq=False)
 class _Sorted:
-    """The ``probabilities`` (groups, units), and s_i as ``scores`` (k, units) in k directions that part the groups.
+    """The ``probabilities`` (groups, units), and s_i as ``scores`` (k, units) on the k ``axes`` that part the groups.
 
     A unit that is not ``measured`` in every direction has its expected score in those that it lacks.
     """
@@ -48,6 +48,7 @@ class _Sorted:
     probabilities: Floats
     scores: Floats
     measured: Bools
+    axes: Floats
 
     @classmethod
     def of(cls, mixture: MixtureFit, places: Ints) -> _Sorted:
@@ -64,9 +65,10 @@ class _Sorted:
         gaps = (units.centres[1:] - units.centres[0]).T
         discriminants = np.linalg.solve(np.eye(len(precision)) + precision @ units.spread, precision @ gaps)
         axes, sizes, _ = np.linalg.svd(discriminants, full_matrices=False)
-        scores = (estimates @ axes[:, sizes > _COLLINEAR * sizes[0]])[places].T
+        axes = axes[:, sizes > _COLLINEAR * sizes[0]]
+        scores = (estimates @ axes)[places].T
         measured = units.rank[places] == units.rank.max()
-        return cls(mixture.probabilities[:, places], scores - scores.mean(axis=1, keepdims=True), measured)
+        return cls(mixture.probabilities[:, places], scores - scores.mean(axis=1, keepdims=True), measured, axes)
 
 
 class _Interacted:
@@ -131,13 +133,17 @@ def at_probabilities(products: Products, mixture: MixtureFit, places: Ints) -> t
     direct = plain.scores.copy()
     direct[own] += through_means.reshape(n_groups * p, -1) - np.kron(mu - m, np.eye(p)) @ controlled.scores[controls]
 
-    # The derivatives of r and Γ·m in each p_ig carry the mixture's error.
+    # The derivatives of r and of Γ·m in each p_ig carry the mixture's error. At a rival maximum, m is its centres.
     r = plain.vector[own].reshape(n_groups, p) - mu @ gamma
-    derivatives = np.zeros((len(vector), *mixture.probabilities.shape))
+    of_r, of_m = np.zeros((2, len(vector), *mixture.probabilities.shape))
     for g in range(n_groups):
-        derivatives[:, g, places] = -plain.exposure(r[g])
-        derivatives[g * p : (g + 1) * p, g, places] += beside_m[g] * per_probability[g]
-    influence, rest = ProbabilityError(mixture).by_unit(derivatives)
+        of_r[:, g, places] = -plain.exposure(r[g])
+        of_m[g * p : (g + 1) * p, g, places] = beside_m[g] * per_probability[g]
+    on_centres = np.zeros((len(vector), n_groups * len(units.axes)))
+    on_centres[own] = np.kron(np.eye(n_groups), (units.axes @ gamma).T)
+    error = ProbabilityError(mixture)
+    influence, rest = error.by_unit(of_r + of_m)
+    rest += error.of_rivals(of_r, on_centres)
 
     # A residual is too small by its unit's leverage, as in HC2. The degrees of freedom are Satterthwaite's.
     leverages = plain.variances / (plain.variances.sum(axis=1, keepdims=True) + TINY)

@@ -6,6 +6,7 @@ from gpanel._typing import Ints
 from gpanel.exceptions import OptionError, listing, show
 from gpanel.fitting.base import BaseFit
 from gpanel.fitting.fit_options import FitOptions
+from gpanel.fitting.panel_fits import PanelFit
 from gpanel.intake.metadata import ModelMetadata
 from gpanel.mixture.fit import MixtureFit
 
@@ -37,6 +38,8 @@ def borrowed_mixture(
     }
     for name in filter(unsupported.get, unsupported):
         raise OptionError(f"{_CALL} is least squares, clustered by unit, and does not go with {name}. {AS_KNOWN}")
+    if isinstance(source, PanelFit) and source.metadata.nested and source.metadata.entities.name == metadata.units.name:
+        raise OptionError(f"The other fit groups by {show(source.units.name)}. Give this model the same unit=.")
     places = source.units.get_indexer(metadata.units)
     if (places < 0).any():
         raise OptionError(

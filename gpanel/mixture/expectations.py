@@ -28,10 +28,16 @@ class ProbabilityError:
         return np.asarray(gradients @ self._local @ gradients.T + self._through_rivals(gradients))
 
     def by_unit(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each unit's share in their error as (count, units), and the covariance that those shares leave out."""
+        """Each unit's share in their error as (count, units), and the local covariance that those leave out."""
         gradients = self._derivatives.of_expectations(values)
         rest = self._local - self._influence.T @ self._influence
-        return gradients @ self._influence.T, gradients @ rest @ gradients.T + self._through_rivals(gradients)
+        return gradients @ self._influence.T, gradients @ rest @ gradients.T
+
+    def of_rivals(self, values: Floats, on_centres: Floats) -> Floats:
+        """The covariance that rival maxima add to the sums plus ``on_centres`` times the centres."""
+        gradients = self._derivatives.of_expectations(values)
+        gradients[:, self._at.slices[0]] += on_centres
+        return self._through_rivals(gradients)
 
     def of_shares(self, used: Bools) -> Floats:
         """The variance of each group's mean π_ig over the units ``used``."""

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from panels import binary_panel, glm, grid, make_panel, model, reloaded, truth, two_slopes
+from panels import binary_panel, glm, grid, make_panel, model, plain_panel, reloaded, truth, two_slopes, with_warnings
 from scipy import stats
 
 from gpanel import OptionError
@@ -62,6 +62,14 @@ def test_the_same_regression_repeats_the_fit_and_its_errors(overlapping):
     assert_allclose(again.bse, res.bse, rtol=0.15)
 
 
+def test_errors_include_rival_centres_where_groups_only_slice_a_spread():
+    data = plain_panel(80, 15)
+    data["y"] += 0.5 * data["x"] * np.random.default_rng(0).normal(size=80)[data["id"]]
+    ours = model(data, SLOPE, 3)
+    res, _ = with_warnings(lambda: ours.fit(method="soft"))
+    assert_allclose(ours.fit(membership=res).bse, res.bse, rtol=0.25)
+
+
 @pytest.mark.parametrize("effects", ["EntityEffects + TimeEffects", "TimeEffects", "1"])
 def test_groups_that_are_certain_give_least_squares(effects):
     data = make_panel(n_units=150, n_periods=20, noise=0.2)
@@ -98,7 +106,9 @@ def test_what_it_refuses():
     ours = model(data, SLOPE, 2)
     res = ours.fit(method="soft")
     more = pd.concat([data, grid(31, 20).tail(20).assign(x=np.arange(20.0), y=1.0)])
+    nested = make_panel(nested=True)
     refused = {
+        "the same unit=": lambda: model(nested).fit(membership=model(nested, unit="unit").fit(method="soft")),
         "needs a fit with probabilities": lambda: ours.fit(membership=ours.fit()),
         "several groups": lambda: ours.fit(membership=model(data, SLOPE, 1).fit(method="soft")),
         "n_groups=3": lambda: model(data, SLOPE, 3).fit(membership=res),
