@@ -79,7 +79,8 @@ def test_persistent_outcomes_are_not_called_persistent_residuals():
 def test_civil_wars_have_no_persistent_residuals():
     data = pd.read_csv(PUBLIC_DATA / "civil_war.csv")
     formula = "war ~ lagwar + gdp + pop + EntityEffects"
-    assert with_warnings(GroupedPanelOLS.from_formula(formula, data, entity="country", time="year").fit)[1] == []
+    ours = GroupedPanelOLS.from_formula(formula, data, entity="country", time="year")
+    assert with_warnings(lambda: ours.fit(method="kmeans"))[1] == []
 
 
 @pytest.mark.parametrize(("term", "beta"), [("lag(y)", 1.03), ("I(10 * before)", 1.03), ("lag(y)", 0.5)])
