@@ -191,6 +191,8 @@ class LinearFitter:
             if isinstance(units, SlopeUnits) and not self.metadata.lagged_outcomes:
                 departure = self._departure(units, found)
                 sorts_again = may_change and bool(departure.departs.any())
+            if sorts_again:
+                del found  # it holds the units too
         if sorts_again:
             del units  # they are as large as the panel
             units, numbers = self._slope_units(IN_LEVELS, wanted)
