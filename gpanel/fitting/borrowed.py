@@ -78,8 +78,8 @@ class _Interacted:
     ----------
     vector, known
         A block of coefficients for each factor, and then the common ones; and whether the data determines each.
-    scores, variances
-        Each coefficient is Σ_it a_it·y_it. These are each unit's sums of a times the residual, and of a².
+    scores
+        Each coefficient is Σ_it a_it·y_it. These are each unit's sums of a times the residual.
     """
 
     def __init__(self, panel: Panel, factors: Floats, n_groups: int) -> None:
@@ -91,7 +91,11 @@ class _Interacted:
         self.vector = to_blocks @ np.nan_to_num(self._fit.coefficients.vector)
         self.known = to_blocks @ ~self._fit.coefficients.known == 0
         self.scores = self._sums(lambda part, weights, residual: weights * residual)
-        self.variances = self._sums(lambda part, weights, residual: weights**2)
+
+    def leverages(self) -> Floats:
+        """Each unit's share in the sum of a², as (coefficients, units)."""
+        squares = self._sums(lambda part, weights, residual: weights**2)
+        return np.asarray(squares / (squares.sum(axis=1, keepdims=True) + TINY))
 
     def exposure(self, slopes: Floats) -> Floats:
         """Each unit's sums of a·x'``slopes``, as (coefficients, units)."""
@@ -146,7 +150,7 @@ def at_probabilities(products: Products, mixture: MixtureFit, places: Ints) -> t
     rest += error.of_rivals(of_r, on_centres)
 
     # A residual is too small by its unit's leverage, as in HC2. The degrees of freedom are Satterthwaite's.
-    leverages = plain.variances / (plain.variances.sum(axis=1, keepdims=True) + TINY)
+    leverages = plain.leverages()
     df = 1 / ((leverages**2).sum(axis=1) + TINY) - 1
     influence[:, places] += direct / np.sqrt(1 - leverages.clip(max=_MOST_LEVERAGE))
     covariance = Covariance(influence @ influence.T + rest, panel.n_units - 1, coefficient_df=df.clip(TINY))

@@ -36,7 +36,7 @@ def borrowed_mixture(
         "another cov_type": options.covariance.cov_type != "clustered",
         "clusters=": options.clusters is not None,
     }
-    for name in filter(unsupported.get, unsupported):
+    if name := next((name for name, is_used in unsupported.items() if is_used), None):
         raise OptionError(f"{_CALL} is least squares, clustered by unit, and does not go with {name}. {AS_KNOWN}")
     if isinstance(source, PanelFit) and source.metadata.nested and source.metadata.entities.name == metadata.units.name:
         raise OptionError(f"The other fit groups by {show(source.units.name)}. Give this model the same unit=.")

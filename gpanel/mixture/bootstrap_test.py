@@ -48,8 +48,9 @@ class GroupsTest:
 
         They are scaled down to the data's scatter.
         """
-        distances = units.with_one_spread(at).distances
-        probabilities = special.softmax(units.with_one_spread(at).logs + at.shares.logs, axis=0)
+        densities = units.with_one_spread(at)
+        distances = densities.distances
+        probabilities = special.softmax(densities.logs + at.shares.logs, axis=0)
         weighted = (probabilities * distances * (units.df + units.rank) / (units.df + distances)).sum()
         scale = np.clip(weighted / max(units.rank.sum() - at.centres.size, 1), _LEAST_SCALE, 1.0)
         return cls(units.with_variances(np.full(len(units), scale)), at)

@@ -95,7 +95,7 @@ class PathUnits:
         sample = effort.sample_of(self.estimates)
         if sample is None:
             return PathMaxima(self.budget.search(self.estimates, n_groups, effort.is_rough), self.drift).for_counting()
-        search = self.budget.search(self.estimates.take(sample), n_groups, rough=True)
+        search = self.budget.search(self.estimates.sample(len(sample)), n_groups, rough=True)
         maxima = PathMaxima(search, Drift(self.drift.relative_noise[sample])).for_counting()
         return maxima.seen_on(replace(maxima.drift, relative_noise=self.drift.relative_noise).on(self.estimates))
 
