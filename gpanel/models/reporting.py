@@ -175,7 +175,7 @@ class ReportingResults(UnitResults):
         The plain means of :meth:`describe_groups` are too close together where memberships are in doubt. These come
         from a regression of each variable on the probabilities. That assumes that the variable is unrelated to a
         unit's estimates within a group, so it does not suit the model's own outcome. It needs a fit with
-        probabilities. After ``fit(membership=)`` the groups are known, and these are the plain means.
+        probabilities. If you gave each unit's group in ``membership=``, these are the plain means.
 
         Parameters
         ----------
