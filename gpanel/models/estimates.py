@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import IO, Any, Literal, NoReturn
 
@@ -364,9 +363,8 @@ class GroupedEstimatesResults(ReportingResults):
         effect[g1]    0.0      0.07
         effect[g2]    2.0      0.07
         """
-        options = SummaryOptions(number("alpha", alpha, 0, 1), title, details=True)
-        state = replace(self._state, known_distributions=None)
-        return as_summary2(estimates_summary(state, options, ESTIMATES_ASSUMED), state, options, float_format)
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title)
+        return as_summary2(partial(estimates_summary, assumed=ESTIMATES_ASSUMED), self._state, options, float_format)
 
     @strict_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import IO, Any, Literal, NoReturn
 
 import numpy as np
@@ -343,9 +342,8 @@ class GroupedPanelGLMResults(PanelResults):
         market[g1]   0.30      0.12
         market[g2]   0.73      0.10
         """
-        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname, details=True)
-        state = replace(self._state, known_distributions=None)
-        return as_summary2(glm_summary(state, options), state, options, float_format)
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname)
+        return as_summary2(glm_summary, self._state, options, float_format)
 
     def _lacks(self, name: str) -> str | None:
         if name == "get_prediction":

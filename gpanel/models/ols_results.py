@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -398,9 +397,8 @@ class GroupedPanelResults(RegressionVocabulary):
         growth[g1]  -0.35      0.01
         growth[g2]  -0.10      0.02
         """
-        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname, details=True)
-        state = replace(self._completed(), known_distributions=None)
-        return as_summary2(fit_summary(state, options), state, options, float_format)
+        options = SummaryOptions(number("alpha", alpha, 0, 1), title, yname, xname)
+        return as_summary2(fit_summary, self._completed(), options, float_format)
 
     @strict_keywords
     def plot_time_effects(self, *, alpha: float = 0.05, ax: Any = None) -> Figure:

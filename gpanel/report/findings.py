@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
-from gpanel._typing import Bools
+from gpanel._typing import Bools, Ints
 from gpanel.fitting.base import BaseFit
 from gpanel.fitting.panel_fits import PanelFit
 from gpanel.report.paper_table import path_estimates
@@ -47,6 +47,11 @@ def unplaced(fit: BaseFit) -> Bools:
     return ~fit.informative
 
 
+def placed_counts(fit: BaseFit) -> Ints:
+    """Each group's units, without those."""
+    return np.bincount(fit.labels[~unplaced(fit)], minlength=fit.n_groups)
+
+
 def misplaced_percent(fit: BaseFit) -> int | None:
     """Of the units that the data can place, those expected to be in another group than their most probable."""
     placed = ~unplaced(fit)
@@ -58,8 +63,7 @@ def misplaced_percent(fit: BaseFit) -> int | None:
 def size_facts(fit: BaseFit) -> list[tuple[str, str]]:
     if fit.n_groups == 1:
         return []
-    counts = np.bincount(fit.labels[~unplaced(fit)], minlength=fit.n_groups)
-    facts = [("Units by group", " / ".join(f"{count:,}" for count in counts))]
+    facts = [("Units by group", " / ".join(f"{count:,}" for count in placed_counts(fit)))]
     if unplaced(fit).any():
         facts.append(("Cannot be placed", f"{unplaced(fit).sum():,}"))
     if (misplaced := misplaced_percent(fit)) is not None:

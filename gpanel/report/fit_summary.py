@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from gpanel.report.findings import (
     as_caution,
     misplaced_percent,
     path_tables,
+    placed_counts,
     size_facts,
     term_tables,
     unplaced,
@@ -265,8 +266,7 @@ def omission_notes(fit: PanelFit) -> list[str]:
 
 def sizes_note(fit: BaseFit) -> str:
     is_unplaced = unplaced(fit)
-    counts = np.bincount(fit.labels[~is_unplaced], minlength=fit.n_groups)
-    sizes = ", ".join(f"g{group} {size:,}" for group, size in zip(fit.groups, counts, strict=True))
+    sizes = ", ".join(f"g{group} {size:,}" for group, size in zip(fit.groups, placed_counts(fit), strict=True))
     apart = f"; and {is_unplaced.sum():,} that the data cannot place" if is_unplaced.any() else ""
     note = f"Units ({fit.units.name}) in each group: {sizes}{apart}."
     misplaced = misplaced_percent(fit)
@@ -358,8 +358,14 @@ def fit_summary(state: LinearState, options: SummaryOptions) -> Report:
     return arranged(options.title or _TITLE, tables + one_group_tables(state), topics, further, options.details)
 
 
-def as_summary2(first: Report, state: BaseState, options: SummaryOptions, float_format: str | None) -> Report2:
-    """The head, coefficients and notes of any fit's ``first`` summary, with the tables as DataFrames."""
+def as_summary2(
+    summarise: Callable[[Any, SummaryOptions], Report],
+    state: BaseState,
+    options: SummaryOptions,
+    float_format: str | None,
+) -> Report2:
+    """The head, coefficients and all notes of the summary that ``summarise`` makes, with the tables as DataFrames."""
+    first = summarise(replace(state, known_distributions=None), replace(options, details=True))
     fit = state.fit
     names = coefficient_names(fit, options.xname) if isinstance(fit, PanelFit) else fit.names
     frame = coefficient_frame(state, options.alpha, names)
